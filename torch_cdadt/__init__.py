@@ -1,0 +1,1 @@
+"""Decentralized optimization under generalized orthogonality constraints."""

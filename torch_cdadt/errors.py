@@ -1,0 +1,17 @@
+"""The errors and warnings that the package raises on purpose. Each message names a cause and a fix."""
+
+
+class InputError(ValueError):
+    """Bad data, settings or arguments. A job exits with 2."""
+
+
+class DivergenceError(FloatingPointError):
+    """A gradient or an iterate stopped being finite. Raised on every agent at the same step; a job exits with 3."""
+
+
+class NetworkError(RuntimeError):
+    """A neighbor died, stalled or cannot be reached. A job exits with 1."""
+
+
+class ConvergenceWarning(UserWarning):
+    """The optimizer makes no progress, or a fit ended before it converged."""
