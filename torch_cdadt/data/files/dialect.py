@@ -1,0 +1,100 @@
+"""How a delimited file is punctuated: its delimiter and its decimal mark."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from itertools import islice
+from typing import NamedTuple
+
+from torch_cdadt.data.files.cells import is_number, parse, swap_marks
+from torch_cdadt.data.files.source import Source
+from torch_cdadt.data.files.text import Text
+
+NO_DELIMITER = "\0"
+_DETECTED = {"tab": "\t", "semicolon": ";", "comma": ",", "pipe": "|", "space": " "}
+_DELIMITERS = _DETECTED | {"none": NO_DELIMITER} | {mark: mark for mark in ";,|:"}
+_DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
+_DECLARATION = re.compile(r'"?sep=(.)"?\n?')  # Excel's first line
+_SAMPLE_ROWS, _SAMPLE_CELLS = 200, 20_000
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+    @property
+    def is_blank(self) -> bool:
+        return not any(map(str.strip, self.cells))
+
+
+def split(text: Text, delimiter: str) -> Iterator[Row]:
+    """Every row of the file, with the line that it starts on."""
+    lines = (line.replace("\t", " ").strip().removeprefix("# ") for line in text) if delimiter == " " else text
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    line = start = text.start
+    try:
+        for cells in reader:
+            if line > start or not _DECLARATION.fullmatch(delimiter.join(cells)):
+                yield Row(line, cells)
+            line = start + reader.line_num
+    except csv.Error as error:
+        raise text.source.error(f"line {line} cannot be split into cells ({error}). Check its quotes.") from error
+
+
+def sample(rows: Iterable[Row]) -> list[Row]:
+    """The first rows that are not blank, trimmed: enough to tell how the table is laid out."""
+    head: list[Row] = []
+    cells = 0
+    for row in islice((row for row in rows if not row.is_blank), _SAMPLE_ROWS):
+        head.append(Row(row.line, [cell.strip() for cell in row.cells]))
+        cells += len(row.cells)
+        if cells > _SAMPLE_CELLS and len(head) >= 12:
+            break
+    return head
+
+
+def usual_width(rows: list[Row]) -> int:
+    """The most common length of the rows that hold numbers or, if none does, the greatest length."""
+    counts = Counter(len(row.cells) for row in rows if any(map(is_number, row.cells)))
+    widest = max((len(row.cells) for row in rows), default=0)
+    return max(counts, key=lambda width: (counts[width], width), default=widest)
+
+
+def find_delimiter(text: Text) -> str:
+    """The delimiter that leaves the most characters inside numbers."""
+    if given := text.source.choice("delimiter", _DELIMITERS):
+        return given
+    if declared := _DECLARATION.fullmatch(next(iter(text), "")):
+        return declared[1]
+    scores = {}
+    for delimiter in _DETECTED.values():
+        with suppress(ValueError):  # a wrong delimiter may not split the file at all
+            if delimiter.encode() in text.content or delimiter == " ":
+                rows = sample(split(text, delimiter))
+                score = sum(len(cell) for row in rows for cell in row.cells if is_number(cell))
+                if usual_width(rows) > 1 and (score or delimiter != " "):
+                    scores[delimiter] = score
+    return max(scores, key=scores.__getitem__, default=NO_DELIMITER)
+
+
+def find_decimal(source: Source, rows: Iterable[Row], delimiter: str) -> str:
+    """The decimal mark of the first cell that is a number with one mark only."""
+    if given := source.choice("decimal", _DECIMALS):
+        return given
+    doubt = None
+    for line, cells in rows:
+        joined = "".join(cells)
+        for cell in cells if "." in joined or "," in joined else ():
+            with_point, with_comma = parse(cell), parse(swap_marks(cell))
+            if (with_point is None) != (with_comma is None):
+                return "." if with_comma is None else ","
+            if ("," in cell or ("." in cell and delimiter == ";")) and with_point is not None:
+                doubt = doubt or f"{cell!r} on line {line} is {with_point} or {with_comma}"
+    if doubt:
+        raise source.error(
+            f"{doubt}, depending on the decimal mark. "
+            f"Set {source.key('decimal', 'point')} or {source.key('decimal', 'comma')}."
+        )
+    return "."

@@ -1,0 +1,159 @@
+"""Where the table lies in a delimited file: below its title and its header, and right of its index."""
+
+import re
+from dataclasses import dataclass
+from enum import Enum, auto
+from itertools import pairwise, takewhile
+
+from torch_cdadt.data.files.cells import is_missing, is_number, is_text, parse
+from torch_cdadt.data.files.dialect import Row, usual_width
+from torch_cdadt.data.files.sheet import are_column_numbers
+from torch_cdadt.data.files.source import Source
+
+_UNNAMED = re.compile(r"(Unnamed: 0(\.\d+)*)?")  # pandas' index, also after it was read and saved again
+_INTEGER = re.compile(r"[+-]?\d+")
+
+
+class Role(Enum):
+    HEADER = auto()
+    DATA = auto()
+    DOUBTFUL = auto()
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The data start on line `start`. Of the `width` cells of a row, the first `index` name the row."""
+
+    start: int
+    width: int
+    index: int
+    header: list[str]
+    doubtful_header: bool = False
+
+
+def find_layout(source: Source, rows: list[Row]) -> Layout:
+    """Lay out a table from its first `rows`, of which there is at least one."""
+    numeric = _numeric_columns(rows)
+    if source.count("skip_rows") is None:
+        rows = _below_title(rows, numeric)
+    top, *rest = rows
+    role = _role(source, top, rest, numeric)
+    header = _trim(_uncomment(top.cells)) if role is Role.HEADER else []
+    body = rest if role is Role.HEADER else rows
+    width = max(len(header), min(usual_width(body), max((len(_trim(row.cells)) for row in body), default=0)))
+    if header and len(_uncomment(top.cells)) == width - 1:
+        _check_row_names(source, top, body)
+        header = ["", *header]
+    header += [""] * (width - len(header)) if header else []
+    unnamed = len(list(takewhile(_UNNAMED.fullmatch, header[:-1])))
+    index = {None: unnamed, True: max(unnamed, 1), False: 0}[source.flag("index")]
+    return Layout(top.line + (role is Role.HEADER), width, index, header[index:], role is Role.DOUBTFUL)
+
+
+def _numeric_columns(rows: list[Row]) -> list[int]:
+    """The columns with more numbers than text, judged away from the top."""
+    width = usual_width(rows)
+    lower = [row.cells for row in rows[len(rows) // 2 :] if len(row.cells) == width]
+    columns = enumerate(zip(*lower, strict=True))
+    return [j for j, cells in columns if sum(map(is_number, cells)) >= max(1, sum(map(is_text, cells)))]
+
+
+def _pick(row: Row, columns: list[int]) -> list[str]:
+    return [row.cells[j] for j in columns if j < len(row.cells)]
+
+
+def _looks_like_data(row: Row, numeric: list[int]) -> bool:
+    cells = _pick(row, numeric)
+    return bool(cells) and not any(map(is_text, cells)) and (any(map(is_number, cells)) or len(cells) == len(numeric))
+
+
+def _below_title(rows: list[Row], numeric: list[int]) -> list[Row]:
+    """Drop what is above the header, which is the fullest row before the numbers start."""
+    above = list(takewhile(lambda row: not _looks_like_data(row, numeric), rows))
+    if not above:
+        return rows
+    width = usual_width(rows)
+    fullness = [0 if _is_caption(row, width) else min(width, len(_trim(_uncomment(row.cells)))) for row in above]
+    if len(above) < len(rows) and (not any(fullness) or max(fullness) < width - 1):
+        holds_data = any(len(row.cells) >= width - 1 and any(map(is_number, row.cells)) for row in above)
+        return rows if holds_data else rows[len(above) :]
+    top = fullness.index(max(fullness))
+    for i in range(top + 1, len(above)):  # of two full rows, the first is a title only if a gap follows it
+        if fullness[i] == fullness[top] and above[i].line > above[i - 1].line + 1:
+            top = i
+    return rows[top:]
+
+
+def _is_caption(row: Row, width: int) -> bool:
+    """Whether the row is one phrase at the left of a wider table."""
+    return len(_trim(row.cells)) == 1 and max(width - 1, len(row.cells)) > 1
+
+
+def _role(source: Source, top: Row, rest: list[Row], numeric: list[int]) -> Role:
+    if (given := source.flag("header")) is not None:
+        return Role.HEADER if given else Role.DATA
+    numbers = [cell for cell in top.cells if is_number(cell)]
+    if not numbers:
+        return Role.DATA if all(map(is_missing, top.cells)) else Role.HEADER
+    if _looks_like_data(top, numeric):
+        role = _role_of_numbers(top, rest, [j for j in numeric if j < len(top.cells) and is_number(top.cells[j])])
+        is_indexed = _UNNAMED.fullmatch(top.cells[0]) and all(row.cells[0] for row in rest)
+        return Role.HEADER if role is Role.DOUBTFUL and is_indexed else role
+    if are_column_numbers(numbers) and ("1" in numbers or _UNNAMED.fullmatch(top.cells[0])):
+        return Role.HEADER
+    word = next((j for j in numeric if j < len(top.cells) and is_text(top.cells[j])), 0)
+    raise source.error(
+        f"line {top.line} has both numbers and text ({top.cells[word]!r} in column {word}), so it may be a header, "
+        f"data or a title. Set {source.key('header', 'true')}, {source.key('header', 'false')} "
+        f"or {source.key('skip_rows', top.line)}."
+    )
+
+
+def _role_of_numbers(top: Row, rest: list[Row], columns: list[int]) -> Role:
+    """Tell a row of data from a header of column numbers, years or wavelengths."""
+    cells = _pick(top, columns)
+    below = [[cell for row in rest for cell in _pick(row, [j]) if is_number(cell)] for j in columns]
+    over_fractions = any(column and not any(map(_INTEGER.fullmatch, column)) for column in below)
+    if are_column_numbers(cells):
+        if "2" not in cells and cells.count("0") > 1:  # far more often a row of indicators
+            return Role.DOUBTFUL if over_fractions else Role.DATA
+        is_header = over_fractions or "5" in cells or ("2" in cells and not rest)
+        return Role.HEADER if is_header else Role.DOUBTFUL
+    numbers = [parse(cell) or 0.0 for cell in cells]
+    if len(cells) < 2 or not any(all(sign * (x - y) > 0 for x, y in pairwise(numbers)) for sign in (1, -1)):
+        return Role.DATA
+    are_integers = all(map(_INTEGER.fullmatch, cells))
+    if are_integers and len(rest) > 2 and over_fractions:
+        return Role.DOUBTFUL
+    if are_integers and len(cells) > 5 and numbers[-1] - numbers[0] == len(cells) - 1:
+        return Role.DOUBTFUL
+    return Role.DOUBTFUL if len(rest) > 7 and all(map(_stands_apart, numbers, below)) else Role.DATA
+
+
+def _stands_apart(number: float, column: list[str]) -> bool:
+    others = [parse(cell.replace(",", ".")) or 0.0 for cell in column] or [number]
+    low, high = min(others), max(others)
+    return not low - (high - low) <= number <= high + (high - low)
+
+
+def _check_row_names(source: Source, header: Row, body: list[Row]) -> None:
+    """R's `write.table` leaves the row names out of the header. Refuse the tables that only look like that."""
+    first = [row.cells[0] for row in body]
+    are_names = all(map(is_text, first)) or (all(map(str.isdecimal, first)) and len(set(first)) == len(first))
+    counts_rows = first == [str(i + 1) for i in range(len(first))]
+    is_sure = all(map(is_text, first)) or counts_rows or (are_names and len(header.cells) > 1)
+    if source.flag("index") is None and not is_sure:
+        raise source.error(
+            f"line {header.line} has one cell fewer than the rows below it. Set {source.key('index', 'true')} if they "
+            f"start with row names, {source.key('skip_rows', header.line)} if it is a title, "
+            f"or {source.key('delimiter', 'none')} if this is one column with decimal commas."
+        )
+
+
+def _trim(cells: list[str]) -> list[str]:
+    return cells[: max((j + 1 for j, cell in enumerate(cells) if cell), default=0)]
+
+
+def _uncomment(cells: list[str]) -> list[str]:
+    """Remove the `# ` that `numpy.savetxt` puts before a header."""
+    return [cells[0].removeprefix("# "), *cells[1:]]
