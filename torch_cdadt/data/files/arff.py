@@ -29,7 +29,8 @@ def read_arff(text: Text) -> Sheet:
     source = text.source
     stripped = enumerate(map(str.strip, text), text.start)
     lines = ((number, line) for number, line in stripped if line and not line.startswith("%"))
-    names, converters, levels, labels_first = [], [], {}, False
+    names: list[str] = []
+    converters, levels, labels_first = [], {}, False
     for number, line in _header(source, lines):
         if meka := _MEKA_LABELS.match(line):
             labels_first = int(meka[1]) > 0

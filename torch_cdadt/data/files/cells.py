@@ -37,7 +37,9 @@ def is_missing(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     """Whether `cell` is a number with either decimal mark."""
-    return not is_missing(cell) and (parse(cell) is not None or parse(swap_marks(cell)) is not None)
+    if is_missing(cell) or cell.endswith(","):
+        return False
+    return parse(cell) is not None or parse(swap_marks(cell)) is not None
 
 
 def is_text(cell: str) -> bool:
@@ -53,8 +55,8 @@ class Cells:
         self.unread: dict[int, tuple[int, str]] = {}
 
     def add_text(self, line: int, texts: Sequence[str], decimal: str) -> None:
-        joined = swap_marks("\0".join(texts)) if decimal == "," else "\0".join(texts)
-        cells = joined.split("\0") if decimal == "," else texts
+        joined = "\0".join(texts)
+        cells = swap_marks(joined).split("\0") if decimal == "," else texts
         convert = parse if "_" in joined else float  # `float` takes 2020_01 for a number
         self.add(line, range(len(texts)), texts, map(convert, cells), lambda position: parse(cells[position]))
 

@@ -39,7 +39,7 @@ def read_delimited(text: Text) -> Sheet:
         cells.unread,
         blank=tuple(blank),
         doubtful_header=layout.doubtful_header,
-        doubtful_index=source.flag("index") is None and not layout.index and _counts_rows(values),
+        counters=_counters(values) if source.flag("index") is None and not layout.index else (),
     )
 
 
@@ -73,6 +73,10 @@ def _check_width(source: Source, row: Row, width: int) -> None:
         )
 
 
-def _counts_rows(values: np.ndarray) -> bool:
-    """Whether the first of several columns counts up by one."""
-    return len(values) > 3 and values.shape[1] > 1 and bool((np.diff(values[:, 0]) == 1).all())
+def _counters(values: np.ndarray) -> tuple[int, ...]:
+    """The columns that count up by one from row to row, in a table large enough to tell."""
+    if len(values) < 5 or values.shape[1] < 2:
+        return ()
+    with np.errstate(invalid="ignore", over="ignore"):
+        candidates = np.flatnonzero(values[2] - values[1] == 1)
+        return tuple(int(j) for j in candidates if (np.diff(values[:, j]) == 1).all())

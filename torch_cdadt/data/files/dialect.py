@@ -9,8 +9,10 @@ from itertools import islice
 from typing import NamedTuple
 
 from torch_cdadt.data.files.cells import is_number, parse, swap_marks
+from torch_cdadt.data.files.limits import check_shape
 from torch_cdadt.data.files.source import Source
 from torch_cdadt.data.files.text import Text
+from torch_cdadt.errors import InputError
 
 NO_DELIMITER = "\0"
 _DETECTED = {"tab": "\t", "semicolon": ";", "comma": ",", "pipe": "|", "space": " "}
@@ -29,13 +31,14 @@ class Row(NamedTuple):
         return not any(map(str.strip, self.cells))
 
 
-def split(text: Text, delimiter: str) -> Iterator[Row]:
+def split(text: Text, delimiter: str, *, strict: bool = True) -> Iterator[Row]:
     """Every row of the file, with the line that it starts on."""
     lines = (line.replace("\t", " ").strip().removeprefix("# ") for line in text) if delimiter == " " else text
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
     line = start = text.start
     try:
         for cells in reader:
+            check_shape(text.source, line, len(cells), dense=False)
             if line > start or not _DECLARATION.fullmatch(delimiter.join(cells)):
                 yield Row(line, cells)
             line = start + reader.line_num
@@ -68,15 +71,38 @@ def find_delimiter(text: Text) -> str:
         return given
     if declared := _DECLARATION.fullmatch(next(iter(text), "")):
         return declared[1]
-    scores = {}
+    samples = {}
     for delimiter in _DETECTED.values():
-        with suppress(ValueError):  # a wrong delimiter may not split the file at all
-            if delimiter.encode() in text.content or delimiter == " ":
-                rows = sample(split(text, delimiter))
-                score = sum(len(cell) for row in rows for cell in row.cells if is_number(cell))
-                if usual_width(rows) > 1 and (score or delimiter != " "):
-                    scores[delimiter] = score
-    return max(scores, key=scores.__getitem__, default=NO_DELIMITER)
+        with suppress(InputError):  # a wrong delimiter may not split the file at all
+            occurs = delimiter == " " or delimiter.encode() in text.content
+            if occurs and usual_width(rows := sample(split(text, delimiter, strict=False))) > 1:
+                samples[delimiter] = rows
+    scores = {delimiter: _digits(rows) for delimiter, rows in samples.items()}
+    if " " in scores and (scores.get("\t") or not scores[" "] or _is_punctuated(samples[" "][-1])):
+        del scores[" "]
+    best = max(scores, key=scores.__getitem__, default=NO_DELIMITER)
+    if best == ",":
+        _check_commas(text.source, samples[best])
+    return best
+
+
+def _digits(rows: list[Row]) -> int:
+    return sum(len(cell) for row in rows for cell in row.cells if is_number(cell))
+
+
+def _is_punctuated(row: Row) -> bool:
+    return any(re.search("[,;|]", cell) and not is_number(cell) for cell in row.cells)
+
+
+def _check_commas(source: Source, rows: list[Row]) -> None:
+    """Refuse two columns of integers that look like one column with decimal commas, as `3,05` and `-0,5` do."""
+    lines = [",".join(row.cells) for row in rows if len(row.cells) > 1]
+    odd = [line for line in lines if re.search(r"^-0,|,0\d", line)]
+    if odd and all(re.fullmatch(r"-?\d+,\d+([eE][+-]?\d+)?", line) for line in lines):
+        raise source.error(
+            f"{odd[0]!r} may be one number with a decimal comma, or two cells. "
+            f"Set {source.key('delimiter', 'none')} or {source.key('delimiter', 'comma')}."
+        )
 
 
 def find_decimal(source: Source, rows: Iterable[Row], delimiter: str) -> str:

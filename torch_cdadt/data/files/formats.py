@@ -19,7 +19,7 @@ from torch_cdadt.errors import InputError
 _FORMATS = {"csv": "csv", "tsv": "csv", "arff": "arff", "libsvm": "libsvm", "svm": "libsvm", "svmlight": "libsvm"}
 _LIBSVM_ROW = re.compile(r"([\d,.+-]+\s+)?(qid:\d+\s+)?\d+:[^\s:,;]+(\s|$)")
 _DAMAGE = (  # what decompressors, NumPy, SciPy and Arrow raise on a damaged file
-    *(ValueError, TypeError, KeyError, OverflowError, EOFError, OSError, RuntimeError, SyntaxError, TokenError),
+    *(ValueError, TypeError, LookupError, OverflowError, EOFError, OSError, RuntimeError, SyntaxError, TokenError),
     *(lzma.LZMAError, zipfile.BadZipFile, zlib.error),
 )
 

@@ -7,10 +7,9 @@ from itertools import pairwise, takewhile
 
 from torch_cdadt.data.files.cells import is_missing, is_number, is_text, parse
 from torch_cdadt.data.files.dialect import Row, usual_width
-from torch_cdadt.data.files.sheet import are_column_numbers
+from torch_cdadt.data.files.sheet import UNNAMED, are_column_numbers
 from torch_cdadt.data.files.source import Source
 
-_UNNAMED = re.compile(r"(Unnamed: 0(\.\d+)*)?")  # pandas' index, also after it was read and saved again
 _INTEGER = re.compile(r"[+-]?\d+")
 
 
@@ -40,14 +39,19 @@ def find_layout(source: Source, rows: list[Row]) -> Layout:
     role = _role(source, top, rest, numeric)
     header = _trim(_uncomment(top.cells)) if role is Role.HEADER else []
     body = rest if role is Role.HEADER else rows
-    width = max(len(header), min(usual_width(body), max((len(_trim(row.cells)) for row in body), default=0)))
+    width = max(len(header), _filled_width(body))
     if header and len(_uncomment(top.cells)) == width - 1:
         _check_row_names(source, top, body)
         header = ["", *header]
     header += [""] * (width - len(header)) if header else []
-    unnamed = len(list(takewhile(_UNNAMED.fullmatch, header[:-1])))
+    unnamed = len(list(takewhile(UNNAMED.fullmatch, header[:-1])))
     index = {None: unnamed, True: max(unnamed, 1), False: 0}[source.flag("index")]
     return Layout(top.line + (role is Role.HEADER), width, index, header[index:], role is Role.DOUBTFUL)
+
+
+def _filled_width(rows: list[Row]) -> int:
+    """The width without the empty cells that trailing delimiters leave."""
+    return min(usual_width(rows), max((len(_trim(row.cells)) for row in rows), default=0))
 
 
 def _numeric_columns(rows: list[Row]) -> list[int]:
@@ -72,7 +76,7 @@ def _below_title(rows: list[Row], numeric: list[int]) -> list[Row]:
     above = list(takewhile(lambda row: not _looks_like_data(row, numeric), rows))
     if not above:
         return rows
-    width = usual_width(rows)
+    width = _filled_width(rows)
     fullness = [0 if _is_caption(row, width) else min(width, len(_trim(_uncomment(row.cells)))) for row in above]
     if len(above) < len(rows) and (not any(fullness) or max(fullness) < width - 1):
         holds_data = any(len(row.cells) >= width - 1 and any(map(is_number, row.cells)) for row in above)
@@ -86,7 +90,7 @@ def _below_title(rows: list[Row], numeric: list[int]) -> list[Row]:
 
 def _is_caption(row: Row, width: int) -> bool:
     """Whether the row is one phrase at the left of a wider table."""
-    return len(_trim(row.cells)) == 1 and max(width - 1, len(row.cells)) > 1
+    return len(_trim(row.cells)) == 1 and (width > 2 or len(row.cells) >= width == 2)
 
 
 def _role(source: Source, top: Row, rest: list[Row], numeric: list[int]) -> Role:
@@ -97,9 +101,10 @@ def _role(source: Source, top: Row, rest: list[Row], numeric: list[int]) -> Role
         return Role.DATA if all(map(is_missing, top.cells)) else Role.HEADER
     if _looks_like_data(top, numeric):
         role = _role_of_numbers(top, rest, [j for j in numeric if j < len(top.cells) and is_number(top.cells[j])])
-        is_indexed = _UNNAMED.fullmatch(top.cells[0]) and all(row.cells[0] for row in rest)
-        return Role.HEADER if role is Role.DOUBTFUL and is_indexed else role
-    if are_column_numbers(numbers) and ("1" in numbers or _UNNAMED.fullmatch(top.cells[0])):
+        first = [row.cells[0] for row in rest]
+        has_index = all(first) if role is Role.DOUBTFUL else len(first) > 1 and _counts(first, start=0)
+        return Role.HEADER if has_index and UNNAMED.fullmatch(top.cells[0]) else role
+    if are_column_numbers(numbers) and ("1" in numbers or UNNAMED.fullmatch(top.cells[0])):
         return Role.HEADER
     word = next((j for j in numeric if j < len(top.cells) and is_text(top.cells[j])), 0)
     raise source.error(
@@ -120,6 +125,8 @@ def _role_of_numbers(top: Row, rest: list[Row], columns: list[int]) -> Role:
         is_header = over_fractions or "5" in cells or ("2" in cells and not rest)
         return Role.HEADER if is_header else Role.DOUBTFUL
     numbers = [parse(cell) or 0.0 for cell in cells]
+    if 5 in numbers and are_column_numbers(f"{number:g}" for number in numbers):
+        return Role.DOUBTFUL
     if len(cells) < 2 or not any(all(sign * (x - y) > 0 for x, y in pairwise(numbers)) for sign in (1, -1)):
         return Role.DATA
     are_integers = all(map(_INTEGER.fullmatch, cells))
@@ -139,15 +146,18 @@ def _stands_apart(number: float, column: list[str]) -> bool:
 def _check_row_names(source: Source, header: Row, body: list[Row]) -> None:
     """R's `write.table` leaves the row names out of the header. Refuse the tables that only look like that."""
     first = [row.cells[0] for row in body]
-    are_names = all(map(is_text, first)) or (all(map(str.isdecimal, first)) and len(set(first)) == len(first))
-    counts_rows = first == [str(i + 1) for i in range(len(first))]
-    is_sure = all(map(is_text, first)) or counts_rows or (are_names and len(header.cells) > 1)
+    are_row_numbers = len(header.cells) > 1 and all(map(str.isdecimal, first)) and len(set(first)) == len(first)
+    is_sure = are_row_numbers or all(map(is_text, first)) or _counts(first, start=1)
     if source.flag("index") is None and not is_sure:
         raise source.error(
             f"line {header.line} has one cell fewer than the rows below it. Set {source.key('index', 'true')} if they "
             f"start with row names, {source.key('skip_rows', header.line)} if it is a title, "
             f"or {source.key('delimiter', 'none')} if this is one column with decimal commas."
         )
+
+
+def _counts(cells: list[str], start: int) -> bool:
+    return all(cell == str(number) for number, cell in enumerate(cells, start))
 
 
 def _trim(cells: list[str]) -> list[str]:

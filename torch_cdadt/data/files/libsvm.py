@@ -11,6 +11,7 @@ from torch_cdadt.data.files.limits import MAX_COLUMNS, check_shape
 from torch_cdadt.data.files.sheet import Sheet
 from torch_cdadt.data.files.source import Source
 from torch_cdadt.data.files.text import Text
+from torch_cdadt.errors import InputError
 
 Labels = list[tuple[float, ...]]
 
@@ -43,7 +44,7 @@ def _parse(content: bytes) -> tuple[sparse.csr_array, Labels]:
     return sparse.csr_array(features), labels
 
 
-def _first_bad_line(source: Source, rows: dict[int, bytes]) -> ValueError:
+def _first_bad_line(source: Source, rows: dict[int, bytes]) -> InputError:
     """Find by bisection the line that scikit-learn refuses without naming it."""
     numbers = list(rows)
     while len(numbers) > 1:

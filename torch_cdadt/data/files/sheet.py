@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
@@ -9,6 +10,8 @@ import numpy as np
 
 from torch_cdadt.data.files.source import Source
 from torch_cdadt.data.table import Matrix
+
+UNNAMED = re.compile(r"(Unnamed: 0(\.\d+)*)?")  # the name of pandas' index, also after it was read and saved again
 
 
 @dataclass(frozen=True)
@@ -21,7 +24,7 @@ class Sheet:
         levels: The declared values of a nominal column, whose cells are positions among them.
         blank: The lines of rows with nothing in them, which are either spacing or missing samples.
         doubtful_header: The first row may be a header of numbers.
-        doubtful_index: The first column counts the rows, so it may be an index.
+        counters: The columns that count the rows, and so may be an index.
         labels_first: The labels of this multi-label file come before its features.
         open_ended: The file does not state its number of features.
     """
@@ -34,7 +37,7 @@ class Sheet:
     levels: dict[int, tuple[str, ...]] = field(default_factory=dict)
     blank: tuple[int, ...] = ()
     doubtful_header: bool = False
-    doubtful_index: bool = False
+    counters: tuple[int, ...] = ()
     labels_first: bool = False
     open_ended: bool = False
 

@@ -12,8 +12,9 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import IO, Any
 
-from torch_cdadt.data.files.limits import MAX_LINE, check_expansion
+from torch_cdadt.data.files.limits import MAX_LINE, check_expansion, check_shape
 from torch_cdadt.data.files.source import Source
+from torch_cdadt.errors import InputError
 
 logger = logging.getLogger(__name__)
 
@@ -55,7 +56,9 @@ def read_text(source: Source) -> Text:
         while chunk := stream.read(_CHUNK):
             content.write(chunk)
             check_expansion(source, content.tell(), file.tell())
-    return Text(source, content.getvalue(), _encoding(source, content.getvalue()))
+    data = content.getvalue()
+    check_shape(source, data.count(b"\n"), 1, dense=False)
+    return Text(source, data, _encoding(source, data))
 
 
 def _unpack(source: Source, file: IO[bytes]) -> Any:
@@ -108,7 +111,7 @@ def _decodes(content: bytes, encoding: str) -> bool:
     return True
 
 
-def _not_text(source: Source) -> ValueError:
+def _not_text(source: Source) -> InputError:
     return source.error(
         "it is neither text nor Parquet, .npy or .npz (pickles and workbooks are not read). "
         f"Save it in one of these formats or, if it is text, set {source.key('encoding', 'NAME')}."

@@ -59,8 +59,9 @@ class _View:
         every = np.arange(sheet.values.shape[1])
         self.columns = every if sheet.values.shape == (0, 0) else choose_columns(sheet, side)
         self.values = sheet.values if np.array_equal(self.columns, every) else sheet.values[:, self.columns]
-        if sheet.doubtful_index and 0 in self.columns and not getattr(sheet.source.settings, f"columns_{side}"):
-            self._question_index()
+        if not getattr(sheet.source.settings, f"columns_{side}"):
+            for column in np.intersect1d(sheet.counters, self.columns):
+                self._question_counter(int(column))
 
     @cached_property
     def bad_cells(self) -> np.ndarray:
@@ -83,10 +84,10 @@ class _View:
 
     def first_fault(self) -> str:
         sheet, source = self.sheet, self.sheet.source
-        row, position = self.bad_cells[:, 0]
-        column, value = self.columns[position], self.values[row, position]
+        row, position = map(int, self.bad_cells[:, 0])
+        column, value = int(self.columns[position]), self.values[row, position]
         line = row if sheet.lines is None else sheet.lines[row]
-        unread_line, text = sheet.unread.get(column, (None, ""))
+        unread_line, text = sheet.unread.get(column, (-1, ""))
         text = text if unread_line == line else str(value)
         if is_missing(text):
             cause = "is missing"
@@ -96,6 +97,8 @@ class _View:
             cause = f"has {text[:40]!r}, whose decimal mark is not the file's (see data.decimal)"
         else:
             cause = f"has {text[:40]!r}, which is not a finite number"
+            if line == unread_line and row == 0 and sheet.lines is not None:
+                cause += f" (if the table starts lower, set {source.key('skip_rows', 'LINES')})"
         where = f"row {row + 1}" if sheet.lines is None else f"row {row + 1} (line {line})"
         return f"{source.path}: {where}, column {self._name(column)} {cause}"
 
@@ -113,10 +116,10 @@ class _View:
     def _name(self, column: int) -> str:
         return repr(self.sheet.names[column]) if self.sheet.names else str(column)
 
-    def _question_index(self) -> None:
-        source = self.sheet.source
-        cause = f"column {self._name(0)} counts the rows"
-        fix = f"Set {source.key('index', 'true')} to leave it out, or {source.key('index', 'false')} if it is data."
-        if self.sheet.names is None:
+    def _question_counter(self, column: int) -> None:
+        source, cause = self.sheet.source, f"column {self._name(column)} counts the rows"
+        drop = source.key("index", "true") if column == 0 else f"data.drop_{self.side}={column}"
+        fix = f"Set {drop} to leave it out, or {source.key('index', 'false')} if it is data."
+        if column == 0 and self.sheet.names is None:
             raise source.error(f"{cause}, so it may be an index. {fix}")
         logger.warning("%s: %s, and is used as data. %s", source.path, cause, fix)
