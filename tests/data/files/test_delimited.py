@@ -43,6 +43,7 @@ NAMED = {
     "data end in a delimiter": "größe,x,y\n" + BODY.replace("\n", ",\n"),
     "pandas index": prefixed(",", "4,", "0,", "9,"),
     "pandas index twice": prefixed(",Unnamed: 0,", "0,0,", "1,1,", "2,2,"),
+    "padded title and index": "Results,,,\n" + prefixed(",", "a,", "b,", "c,"),
     "write.csv": prefixed('"",', '"1",', '"2",', '"3",'),
     "write.table": prefixed("", '"a b",', '"c",', '"d",').replace(",", " "),
 }
@@ -99,6 +100,8 @@ def test_what_pandas_writes_comes_back_exactly_or_is_questioned(read, values, pu
         ("400.5,410.5\n" + "1,2\n3,1\n" * 4, "header", "true", [[1, 2], [3, 1]] * 4),
         ("x\n4,5\n7,25\n", "delimiter", "none", [[4.5], [7.25]]),
         ("4,05\n7,25\n", "delimiter", "none", [[4.05], [7.25]]),
+        ("Results, final\n5,1.5,2\n9,2.5,3\n", "skip_rows", 1, [[5, 1.5, 2], [9, 2.5, 3]]),
+        ('"x" "y"\n"5" 1.5 2\n"9" 2.5 3\n', "index", "true", [[1.5, 2], [2.5, 3]]),
         ("Title\n4.5,5\n7,2\n", "skip_rows", 1, [[4.5, 5], [7, 2]]),
         ("".join(f"{i},0.5\n" for i in range(6)), "index", "true", [[0.5]] * 6),
     ],

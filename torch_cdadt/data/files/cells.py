@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 _MISSING = {"", "?", "-", ".", "na", "n/a", "#n/a", "<na>", "nan", "null", "none"}
-_TRUTH = {"true": 1.0, "false": 0.0}
+_TRUTH = {"true": 1.0, "True": 1.0, "TRUE": 1.0, "false": 0.0, "False": 0.0, "FALSE": 0.0}
 _SWAP_MARKS = str.maketrans(".,", ",.")
 _GROUP_MARK = "[,'’ \xa0\u202f\u2009]"
 _GROUPED = re.compile(rf"[+-]?[1-9]\d{{0,2}}({_GROUP_MARK})\d{{3}}(\1\d{{3}})*(\.\d*)?")
@@ -57,8 +57,9 @@ class Cells:
     def add_text(self, line: int, texts: Sequence[str], decimal: str) -> None:
         joined = "\0".join(texts)
         cells = swap_marks(joined).split("\0") if decimal == "," else texts
-        convert = parse if "_" in joined else float  # `float` takes 2020_01 for a number
-        self.add(line, range(len(texts)), texts, map(convert, cells), lambda position: parse(cells[position]))
+        # `float` is much the faster, but takes 2020_01 for a number.
+        numbers = map(parse, cells) if "_" in joined else map(float, map(_TRUTH.get, cells, cells))
+        self.add(line, range(len(texts)), texts, numbers, lambda position: parse(cells[position]))
 
     def add(
         self,

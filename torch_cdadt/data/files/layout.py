@@ -68,7 +68,7 @@ def _pick(row: Row, columns: list[int]) -> list[str]:
 
 def _looks_like_data(row: Row, numeric: list[int]) -> bool:
     cells = _pick(row, numeric)
-    return bool(cells) and not any(map(is_text, cells)) and (any(map(is_number, cells)) or len(cells) == len(numeric))
+    return any(cells) and not any(map(is_text, cells))
 
 
 def _below_title(rows: list[Row], numeric: list[int]) -> list[Row]:
@@ -146,9 +146,7 @@ def _stands_apart(number: float, column: list[str]) -> bool:
 def _check_row_names(source: Source, header: Row, body: list[Row]) -> None:
     """R's `write.table` leaves the row names out of the header. Refuse the tables that only look like that."""
     first = [row.cells[0] for row in body]
-    are_row_numbers = len(header.cells) > 1 and all(map(str.isdecimal, first)) and len(set(first)) == len(first)
-    is_sure = are_row_numbers or all(map(is_text, first)) or _counts(first, start=1)
-    if source.flag("index") is None and not is_sure:
+    if source.flag("index") is None and not (all(map(is_text, first)) or _counts(first, start=1)):
         raise source.error(
             f"line {header.line} has one cell fewer than the rows below it. Set {source.key('index', 'true')} if they "
             f"start with row names, {source.key('skip_rows', header.line)} if it is a title, "
