@@ -1,5 +1,8 @@
 """The errors and warnings that the package raises on purpose. Each message names a cause and a fix."""
 
+import difflib
+from collections.abc import Iterable
+
 
 class InputError(ValueError):
     """Bad data, settings or arguments. A job exits with 2."""
@@ -15,3 +18,9 @@ class NetworkError(RuntimeError):
 
 class ConvergenceWarning(UserWarning):
     """The optimizer makes no progress, or a fit ended before it converged."""
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """Returns `` (did you mean …?)`` for a misspelling of one of the choices, and otherwise nothing."""
+    close = difflib.get_close_matches(word, list(choices), n=1)
+    return f" (did you mean {close[0]!r}?)" if close else ""

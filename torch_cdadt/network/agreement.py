@@ -1,0 +1,39 @@
+"""Turning what the agents report into one error that names the cause and the agents."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+from torch_cdadt.errors import DivergenceError, InputError
+
+Report: TypeAlias = dict[str, Any]
+
+_SHOWN = 8
+
+
+def name_agents(ranks: Sequence[int]) -> str:
+    more = f" and {len(ranks) - _SHOWN} more" if len(ranks) > _SHOWN else ""
+    return f"agent{'s' * (len(ranks) > 1)} {', '.join(map(str, ranks[:_SHOWN]))}{more}"
+
+
+def report(check: Callable[[], Mapping[str, Any] | None]) -> Report:
+    """Runs a check, and returns its facts or its objection in a form that can travel."""
+    try:
+        return {"facts": check() or {}}
+    except (InputError, DivergenceError) as error:
+        return {"error": str(error), "diverged": isinstance(error, DivergenceError)}
+
+
+def require_agreement(reports: Sequence[Report]) -> None:
+    """Raises the first objection, saying whose it is unless it is everyone's, or else the first difference."""
+    if objection := next((own for own in reports if "error" in own), None):
+        ranks = [rank for rank, own in enumerate(reports) if own == objection]
+        whose = "" if len(ranks) == len(reports) else f"{name_agents(ranks)}: "
+        raise (DivergenceError if objection["diverged"] else InputError)(whose + objection["error"])
+    for key in dict.fromkeys(key for own in reports for key in own["facts"]):
+        holders = defaultdict(list)
+        for rank, own in enumerate(reports):
+            holders[str(own["facts"].get(key))].append(rank)
+        if len(holders) > 1:
+            views = "; ".join(f"{value} on {name_agents(ranks)}" for value, ranks in holders.items())
+            raise InputError(f"the agents differ in {key}: {views}. It must be the same on every agent")

@@ -1,0 +1,154 @@
+"""What agents can compute together by talking to their neighbors."""
+
+import hashlib
+import json
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torch_cdadt.errors import InputError
+from torch_cdadt.network import polynomial
+from torch_cdadt.network.agreement import report, require_agreement
+from torch_cdadt.network.polynomial import Polynomial
+from torch_cdadt.network.topology import Topology
+
+
+class Communicator(ABC):
+    """Gossip among agents, made by :func:`init` or :func:`simulate`. All agents must make the same calls in order.
+
+    Attributes:
+        topology: The graph and its mixing matrix.
+        size: The number of agents.
+        ranks: The agents in this process: one, or in a simulation all.
+        rank: The first of them.
+        neighbors: The ranks that ``rank`` talks to.
+        batch_shape: The leading axes of every tensor: ``()``, or in a simulation ``(size,)``.
+        rounds: Sequential neighbor exchanges so far.
+        bytes_sent: So far, as the mean over agents.
+    """
+
+    def __init__(self, topology: Topology, ranks: range, batch_shape: tuple[int, ...]) -> None:
+        self.topology = topology
+        self.size = topology.size
+        self.ranks = ranks
+        self.rank = ranks[0]
+        self.neighbors = topology.neighbors(self.rank)
+        self.batch_shape = batch_shape
+        self.rounds = 0
+        self.bytes_sent = 0.0
+        self._mean_degree = 2 * topology.graph.number_of_edges() / self.size
+        self._polynomials: dict[tuple[Callable[[Topology, float], Polynomial], torch.dtype], Polynomial] = {}
+
+    @abstractmethod
+    def _gossip(self, values: Tensor, flags: Tensor, rounds: Polynomial) -> tuple[Tensor, Tensor]:
+        """:meth:`gossip` on one flat vector of each kind. Returns new tensors."""
+
+    @abstractmethod
+    def gather(self, tensor: Tensor) -> Tensor | None:
+        """Every agent's tensor, stacked on agent 0. For monitoring: it alone reaches past the neighbors."""
+
+    def gossip(
+        self, values: Sequence[Tensor], rounds: Polynomial, flags: Sequence[Tensor] = ()
+    ) -> tuple[list[Tensor], list[Tensor]]:
+        """Mixes ``values`` and floods ``flags``, all in one message a neighbor a round.
+
+        Each round replaces a flag by its maximum over the neighborhood. Rely on a flag only once it has traveled
+        ``topology.diameter`` rounds, in one call or several: from then on it is the same on every agent.
+        """
+        tensors = [*values, *flags]
+        like = max(tensors, key=Tensor.element_size)
+        mixed, flooded = self._gossip(self._pack(values, like), self._pack(flags, like), rounds)
+        if self.size > 1:
+            self.rounds += len(rounds)
+            message_bytes = (mixed.shape[-1] + flooded.shape[-1]) * like.element_size()
+            self.bytes_sent += len(rounds) * self._mean_degree * message_bytes
+        return self._unpack(mixed, values), self._unpack(flooded, flags)
+
+    def accelerated(self, dtype: torch.dtype) -> Polynomial:
+        """The fewest rounds that cross the graph and leave at most 0.4% of a disagreement."""
+        return self._polynomial(polynomial.accelerated, dtype)
+
+    def mix(self, tensor: Tensor) -> Tensor:
+        """One round of plain gossip: ``Σ_j W(i, j) tensor_j``."""
+        return self.gossip([tensor], polynomial.power(1))[0][0]
+
+    def maximum(self, *tensors: Tensor) -> list[Tensor]:
+        """The elementwise maxima over all agents."""
+        return self.gossip([], polynomial.power(self.topology.diameter), tensors)[1]
+
+    def sum(self, *tensors: Tensor) -> list[Tensor]:
+        """The sums over all agents: exact to rounding error, and bit for bit the same on each."""
+        dtype = max(tensors, key=Tensor.element_size).dtype
+        means, _ = self.gossip(tensors, self._polynomial(polynomial.exact, dtype))
+        return [self.size * mean for mean in self.maximum(*means)]
+
+    def broadcast(self, *tensors: Tensor) -> list[Tensor]:
+        """Agent 0's tensors, on every agent."""
+        first = self.stack([torch.tensor(rank == 0) for rank in self.ranks])
+        masks = [first.to(t.device).view(first.shape + (1,) * (t.ndim - first.ndim)) for t in tensors]
+        return self.maximum(*(t.where(mask, -math.inf) for t, mask in zip(tensors, masks, strict=True)))
+
+    def collect(self, values: Sequence[Any]) -> list[Any]:
+        """Every agent's JSON value, from one for each of ``ranks``. Only a hash travels where all are equal."""
+        texts = [json.dumps(value).encode() for value in values]
+        summary = self.stack(
+            [torch.tensor([len(text), *hashlib.blake2b(text, digest_size=8).digest()], device="cpu") for text in texts]
+        )
+        highest, negated_lowest = map(self.first, self.maximum(summary, -summary))
+        if torch.equal(highest, -negated_lowest):
+            return [json.loads(texts[0])] * self.size
+        if len(texts) < self.size:
+            table = torch.zeros(self.size, int(highest[0]), dtype=torch.uint8, device="cpu")
+            table[self.rank, : len(texts[0])] = torch.frombuffer(bytearray(texts[0]), dtype=torch.uint8)
+            texts = [row.numpy().tobytes().rstrip(b"\0") for row in self.maximum(table)[0]]
+        return [json.loads(text) for text in texts]
+
+    def agree(self, check: Callable[[], Mapping[str, Any] | None]) -> None:
+        """Runs ``check`` on every agent. If it objects on one, or returns other facts there, all raise."""
+        require_agreement(self.collect([report(check)] * len(self.ranks)))
+
+    def stack(self, tensors: Sequence[Tensor]) -> Tensor:
+        """One tensor for each of ``ranks``, in the layout that this communicator works on."""
+        return torch.stack(list(tensors)) if self.batch_shape else tensors[0]
+
+    def first(self, tensor: Tensor) -> Tensor:
+        """The part of a tensor that belongs to ``rank``."""
+        return tensor[0] if self.batch_shape else tensor
+
+    @contextmanager
+    def uncounted(self) -> Iterator[None]:
+        """Leaves traffic that is not part of the method out of ``rounds`` and ``bytes_sent``."""
+        counts = self.rounds, self.bytes_sent
+        try:
+            yield
+        finally:
+            self.rounds, self.bytes_sent = counts
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self  # a handle on the network, which copies of an optimizer or an estimator share
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(rank={self.rank}, {self.topology})"
+
+    def _polynomial(self, design: Callable[[Topology, float], Polynomial], dtype: torch.dtype) -> Polynomial:
+        if (design, dtype) not in self._polynomials:
+            self._polynomials[design, dtype] = design(self.topology, torch.finfo(dtype).eps)
+        return self._polynomials[design, dtype]
+
+    def _pack(self, tensors: Sequence[Tensor], like: Tensor) -> Tensor:
+        for tensor in tensors:
+            if tensor.shape[: len(self.batch_shape)] != self.batch_shape:
+                raise InputError(f"a simulation needs a leading axis of {self.size} agents, got {tuple(tensor.shape)}")
+        flat = [tensor.detach().to(like).reshape(*self.batch_shape, -1) for tensor in tensors]
+        return flat[0] if len(flat) == 1 else torch.cat(flat or [like.new_empty(*self.batch_shape, 0)], -1)
+
+    def _unpack(self, flat: Tensor, tensors: Sequence[Tensor]) -> list[Tensor]:
+        if not tensors:
+            return []
+        parts = flat.split([tensor.numel() // len(self.ranks) for tensor in tensors], -1)
+        return [part.view(tensor.shape).to(tensor) for part, tensor in zip(parts, tensors, strict=True)]

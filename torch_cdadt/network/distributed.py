@@ -1,0 +1,143 @@
+"""One agent a process, over ``torch.distributed``."""
+
+import atexit
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torch_cdadt.errors import InputError, NetworkError
+from torch_cdadt.network import group
+from torch_cdadt.network.agreement import name_agents, report, require_agreement
+from torch_cdadt.network.communicator import Communicator
+from torch_cdadt.network.polynomial import Polynomial
+from torch_cdadt.network.rendezvous import Rendezvous, in_background
+from torch_cdadt.network.topology import Topology, TopologyLike
+from torch_cdadt.network.transport import LinkError, Messages, Transport
+
+PROTOCOL = 1  # goes up whenever the order or the layout of messages changes
+DEFAULT_TIMEOUT = 120.0
+
+
+class ProcessCommunicator(Communicator):
+    """This process is one agent. A lone agent needs no ``transport``."""
+
+    def __init__(self, topology: Topology, rendezvous: Rendezvous, transport: Transport | None) -> None:
+        super().__init__(topology, range(rendezvous.rank, rendezvous.rank + 1), ())
+        self._rendezvous = rendezvous
+        self._transport = transport
+        self._coefficients: dict[tuple[Polynomial, torch.dtype], list[Tensor]] = {}
+        self._connected: set[int] = set()
+
+    def gather(self, tensor: Tensor) -> Tensor | None:
+        if self._transport is None:
+            return tensor[None]
+        message = tensor.detach().to(self._transport.device).contiguous()
+        if self.rank > 0:
+            self._exchange([(0, message)], [])
+            return None
+        stacked = message.expand(self.size, *message.shape).clone()
+        self._exchange([], list(enumerate(stacked))[1:])
+        return stacked.to(tensor.device)
+
+    def _gossip(self, values: Tensor, flags: Tensor, rounds: Polynomial) -> tuple[Tensor, Tensor]:
+        if self._transport is None:
+            return values.clone(), flags.clone()
+        message = torch.cat([values, flags]).to(self._transport.device)
+        x, flags = message.split([len(values), len(flags)])
+        # A row for each neighbor's message, and a last one for this agent's own of the round before.
+        inbox = message.repeat(len(self.neighbors) + 1, 1)
+        others, heard = inbox.split([len(x), len(flags)], 1)
+        before = others[-1]
+        differences = torch.empty_like(others)
+        sends = [(neighbor, message) for neighbor in self.neighbors]
+        receives = list(zip(self.neighbors, inbox, strict=False))
+
+        for coefficients in self._coefficients_of(rounds, message) if len(x) else [None] * len(rounds):
+            self._exchange(sends, receives)
+            if coefficients is not None:  # on differences, so that rounding cannot move a value that all agree on
+                torch.sub(others, x, out=differences)
+                before.copy_(x)
+                x.addmv_(differences.T, coefficients)
+            if len(flags):
+                torch.maximum(flags, heard.amax(0), out=flags)
+        return x, flags
+
+    def _coefficients_of(self, rounds: Polynomial, like: Tensor) -> list[Tensor]:
+        if (rounds, like.dtype) not in self._coefficients:
+            weights = self.topology.mixing_matrix[self.rank, self.neighbors]
+            self._coefficients[rounds, like.dtype] = [like.new_tensor([*(b * weights), c]) for b, c in rounds.rounds]
+        return self._coefficients[rounds, like.dtype]
+
+    def _exchange(self, sends: Messages, receives: Messages) -> None:
+        assert self._transport is not None
+        try:
+            for peer, _ in receives or sends:
+                if peer not in self._connected:
+                    self._connect(peer)
+            self._transport.exchange(sends, receives)
+        except LinkError as error:
+            self._transport.hang_up(sorted(self._connected))
+            culprit = self._rendezvous.find_culprit(error.peers)
+            raise NetworkError(
+                f"agent {self.rank} lost contact with its neighbor, {name_agents(error.peers)}"
+                f"{f': {culprit}' if culprit else ''}. Check that host and the link to it (and GLOO_SOCKET_IFNAME, "
+                f"if they never connected), or raise timeout from {self._rendezvous.timeout:g} s if it was only slow"
+            ) from error.__cause__
+
+    def _connect(self, peer: int) -> None:
+        """Opens a link, in ascending order of peers so that no cycle of agents waits on itself."""
+        transport = self._transport
+        assert transport is not None
+        try:  # on a thread, since gloo does not hold a lazy connection to the group's timeout
+            in_background(lambda: transport.connect(peer)).result(self._rendezvous.timeout)
+        except TimeoutError as error:
+            raise LinkError([peer]) from error
+        self._connected.add(peer)
+
+
+def init(topology: TopologyLike = "ring", backend: str | None = None, timeout: float = DEFAULT_TIMEOUT) -> Communicator:
+    """Returns this agent's communicator: one agent a process under torchrun, and otherwise a single agent.
+
+    Args:
+        topology: ``ring``, ``grid``, ``erdos_renyi``, ``complete``, ``star``, ``hypercube``, a connected
+            ``networkx.Graph``, or a mixing matrix.
+        backend: ``gloo`` or ``nccl``. The default is that of the process group, if you made one; else ``nccl``
+            where every agent has a GPU of its own, else ``gloo``.
+        timeout: Seconds to wait for a neighbor.
+
+    Raises:
+        InputError: On every agent, if an argument is bad on one, or differs between them.
+    """
+    if hasattr(timeout, "total_seconds"):  # a timedelta, as torch.distributed takes
+        timeout = timeout.total_seconds()
+    if not 0 < timeout < math.inf:
+        raise InputError(f"timeout must be a positive number of seconds, got {timeout!r}")
+    rendezvous = Rendezvous.join(timeout)
+    try:
+        return connect(rendezvous, lambda: Topology(topology, rendezvous.size), backend)
+    except InputError:
+        rendezvous.leave()
+        raise
+
+
+def connect(rendezvous: Rendezvous, make_topology: Callable[[], Topology], backend: str | None) -> Communicator:
+    """Checks at the rendezvous that all agents mean the same network, and only then opens it."""
+    make_topology = functools.cache(make_topology)
+
+    def check() -> dict[str, Any]:
+        topology = make_topology().signature
+        return {"protocol version": PROTOCOL, "topology": topology, "backend": group.choose_backend(backend)}
+
+    require_agreement(rendezvous.share(report(check)))
+    if rendezvous.size == 1:
+        return ProcessCommunicator(make_topology(), rendezvous, None)
+    backend = group.choose_backend(backend)
+    if not dist.is_initialized():
+        group.create(rendezvous, backend)
+        atexit.register(group.destroy)
+    return ProcessCommunicator(make_topology(), rendezvous, group.transport(backend, rendezvous.timeout))

@@ -1,0 +1,194 @@
+"""Meetings at torchrun's key-value store, for what cannot rely on the neighbors: the start, the end and failures."""
+
+import json
+import os
+import threading
+import time
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, wait
+from contextlib import suppress
+from datetime import timedelta
+from typing import Any, Self, TypeVar
+
+import torch.distributed as dist
+
+from torch_cdadt.errors import InputError, NetworkError
+from torch_cdadt.network.agreement import name_agents
+
+T = TypeVar("T")
+
+_STARTUP = 120.0  # least seconds for an agent to start Python and import torch
+_LINGER = 2.0  # seconds to wait for the other agents' last words
+
+
+def in_background(task: Callable[[], T]) -> Future[T]:
+    """Runs a task on a thread that, unlike an executor's, does not keep the process alive if it never returns."""
+    future: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(task())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return future
+
+
+def _polls(seconds: float = float("inf")) -> Iterator[None]:
+    """Yields at growing intervals until the time is up."""
+    start = time.monotonic()
+    while (waited := time.monotonic() - start) < seconds:
+        yield
+        time.sleep(min(0.005 + waited / 20, 0.1))
+
+
+class Rendezvous:
+    """This agent's connection to the store. No data and no iterate passes through it.
+
+    Attributes:
+        timeout: Seconds without a sign of life after which another agent, or the store, counts as lost.
+    """
+
+    def __init__(self, store: dist.Store, rank: int, size: int, timeout: float) -> None:
+        self.store, self.rank, self.size, self.timeout = store, rank, size, timeout
+        self._meetings = 0
+        self.store = dist.PrefixStore(self._call(self._roll_call, max(timeout, _STARTUP) + _LINGER), store)
+
+    @classmethod
+    def alone(cls) -> Self:
+        """That of a process with nobody to meet."""
+        return cls(dist.HashStore(), 0, 1, _STARTUP)
+
+    @classmethod
+    def join(cls, timeout: float) -> Self:
+        """Meets the agents of the user's process group, else those that torchrun started, else nobody."""
+        if dist.is_initialized():
+            assert dist.group.WORLD is not None
+            return cls(dist.group.WORLD.get_group_store(), dist.get_rank(), dist.get_world_size(), timeout)
+        if int(os.environ.get("WORLD_SIZE", "1")) == 1:
+            return cls.alone()
+        try:
+            store, rank, size = next(dist.rendezvous("env://", timeout=timedelta(seconds=max(timeout, _STARTUP))))
+        except (RuntimeError, ValueError) as error:
+            raise NetworkError(f"the rendezvous failed ({error}); check MASTER_ADDR and MASTER_PORT") from error
+        return cls(store, rank, size, timeout)
+
+    def share(self, value: Any) -> list[Any]:
+        """Returns every agent's JSON value."""
+        if self.size == 1:
+            return [value]
+        self._meetings += 1
+        keys = [f"{self._meetings}/{rank}" for rank in range(self.size)]
+        self._call(lambda: self.store.set(keys[self.rank], json.dumps(value)))
+        self._wait(lambda: self._call(lambda: self.store.check(keys)))
+        return [json.loads(text) for text in self._call(lambda: self.store.multi_get(keys))]
+
+    def together(self, task: Callable[[], T]) -> T:
+        """Runs a local task on every agent, and waits for all of them, however slow, as long as they live.
+
+        A failure on one agent is raised on all, including those that are still at work.
+        """
+        if self.size == 1:
+            return task()
+        future = in_background(task)
+        try:
+            self._wait(future.done)
+            if error := future.exception():
+                report = json.dumps([self.rank, isinstance(error, InputError), str(error) or repr(error)])
+                self._call(lambda: self.store.compare_set("failure", "", report))
+            else:
+                self.share(None)
+        except (InputError, OSError):
+            wait([future], _LINGER / 2)  # where all agents fail alike, each speaks for itself
+            if not (future.done() and future.exception()):
+                raise
+        return future.result()
+
+    def find_culprit(self, peers: Sequence[int]) -> str | None:
+        """After a failed exchange, follows who waits for whom to where the trouble began, if the store still works."""
+
+        def follow() -> str:
+            self.store.set(f"stuck/{self.rank}", str(peers[0]))
+            chain = [self.rank, peers[0]]
+            for _ in _polls(_LINGER):
+                while self.store.check([f"stuck/{chain[-1]}"]):
+                    chain.append(int(self.store.get(f"stuck/{chain[-1]}")))
+                    if chain[-1] in chain[:-1]:
+                        return f"the link between {name_agents(sorted(chain[-2:]))} is down"
+            return f"agent {chain[-1]} has died, stalled or left"
+
+        with suppress(NetworkError):
+            return self._call(follow, 1.5 * _LINGER) if len(peers) == 1 else None
+        return None
+
+    def leave(self) -> None:
+        """Gives the others a moment to finish: the first exit can take the store, or all of a host, with it."""
+
+        def linger() -> None:
+            self.store.add("left", 1)
+            for _ in _polls(_LINGER):
+                if self.store.add("left", 0) >= self.size:
+                    return
+
+        with suppress(NetworkError):
+            self._call(linger, 1.5 * _LINGER)
+
+    def _call(self, operation: Callable[[], T], seconds: float | None = None) -> T:
+        """Bounds a store operation, which would wait for ever on a stalled host."""
+        try:
+            return in_background(operation).result(seconds or self.timeout)
+        except (TimeoutError, dist.DistError) as error:
+            raise NetworkError(
+                f"agent {self.rank} lost the rendezvous, which runs beside agent 0; check that host and its port"
+            ) from error
+
+    def _wait(self, done: Callable[[], bool]) -> None:
+        """Waits, giving signs of life and watching for those of the others."""
+        keys = [f"pulse/{rank}" for rank in range(self.size)]
+        last_change: dict[int, tuple[bytes, float]] = {}
+
+        def pulse() -> tuple[bytes | None, list[bytes]]:
+            self.store.add(keys[self.rank], 1)
+            failure = self.store.get("failure") if self.store.check(["failure"]) else None
+            return failure, self.store.multi_get(keys)
+
+        for _ in _polls():
+            if done():
+                return
+            failure, pulses = self._call(pulse)
+            if failure:
+                rank, bad_input, message = json.loads(failure)
+                raise (InputError if bad_input else OSError)(f"agent {rank}: {message}")
+            now = time.monotonic()
+            for rank, count in enumerate(pulses):
+                if rank not in last_change or last_change[rank][0] != count:
+                    last_change[rank] = count, now
+            if silent := [rank for rank, (_, since) in last_change.items() if now - since > self.timeout]:
+                raise NetworkError(f"{name_agents(silent)} died or stalled: no sign of life for {self.timeout:g} s")
+
+    def _roll_call(self) -> str:
+        """Agrees on a fresh prefix for keys, since the store outlives torchrun's restarts and holds stale ones.
+
+        Each agent posts a random name, and believes only the answer that agent 0 addresses to that name.
+        """
+        name = f"cdadt/{uuid.uuid4().hex}"
+        self.store.set(f"cdadt/name/{self.rank}", name)
+        patience = max(self.timeout, _STARTUP)
+        absent = list(range(self.size)) if self.rank == 0 else [0]
+        prefix = None
+        for _ in _polls(patience):
+            if self.rank == 0:
+                for rank in absent:
+                    if self.store.check([f"cdadt/name/{rank}"]):
+                        self.store.set(self.store.get(f"cdadt/name/{rank}").decode() + "/prefix", name)
+            if prefix is None and self.store.check([f"{name}/prefix"]):
+                prefix = self.store.get(f"{name}/prefix").decode()
+                self.store.add(f"{prefix}/pulse/{self.rank}", 1)
+                absent = list(range(self.size))
+            if prefix is not None:
+                absent = [rank for rank in absent if not self.store.check([f"{prefix}/pulse/{rank}"])]
+                if not absent:
+                    return prefix
+        raise NetworkError(f"{name_agents(absent)} did not start within {patience:g} s; look at the output there")

@@ -1,0 +1,91 @@
+"""Point-to-point messages over a process group."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import timedelta
+from typing import Protocol, TypeAlias
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+Messages: TypeAlias = Sequence[tuple[int, Tensor]]
+
+_TAG = 0xCDAD  # keeps our messages apart from those that the user sends on the same group
+
+
+class LinkError(Exception):
+    """An exchange failed while waiting for one of ``peers``."""
+
+    def __init__(self, peers: Sequence[int]) -> None:
+        self.peers = peers
+
+
+class Transport(Protocol):
+    device: torch.device
+
+    def connect(self, peer: int) -> None:
+        """Opens the link to a peer, which makes the same call."""
+
+    def exchange(self, sends: Messages, receives: Messages) -> None:
+        """Sends and receives contiguous tensors on ``device``, each paired with a peer's rank."""
+
+    def hang_up(self, peers: Sequence[int]) -> None:
+        """Closes the links after a failure, so that it spreads without waiting for a timeout at each hop."""
+
+
+class GlooTransport:
+    """Calls the group directly, without the per-message Python checks of ``batch_isend_irecv``."""
+
+    def __init__(self, group: dist.ProcessGroup, timeout: float) -> None:
+        self.device = torch.device("cpu")
+        self._group = group
+        self._timeout = timedelta(seconds=timeout)
+
+    def connect(self, peer: int) -> None:
+        self.exchange([(peer, torch.zeros(1, device=self.device))], [(peer, torch.zeros(1, device=self.device))])
+
+    def exchange(self, sends: Messages, receives: Messages) -> None:
+        pending = []
+        try:
+            for peer, tensor in receives:
+                pending.append((peer, self._group.recv([tensor], peer, _TAG)))
+            for peer, tensor in sends:
+                pending.append((peer, self._group.send([tensor], peer, _TAG)))
+            for peer, work in pending:  # noqa: B007 (the handler reads `peer`)
+                work.wait(self._timeout)
+        except RuntimeError as error:
+            raise LinkError([peer]) from error
+
+    def hang_up(self, peers: Sequence[int]) -> None:
+        # Gloo has no call for this, but closes all its connections when a wait times out.
+        for peer in peers:
+            with suppress(RuntimeError):
+                self._group.recv([torch.empty(1, device=self.device)], peer, _TAG + 1).wait(timedelta(milliseconds=1))
+
+
+class NcclTransport:
+    """NCCL deadlocks unless the sends and receives of a round form one batch, matched on both sides.
+
+    Every rank must also take part in the group's first batch, which holds because every agent has a neighbor.
+    """
+
+    def __init__(self, group: dist.ProcessGroup, timeout: float, device: torch.device) -> None:
+        self.device = device
+        self._group = group
+        self._timeout = timedelta(seconds=timeout)
+
+    def connect(self, peer: int) -> None:
+        """Does nothing: the first batch opens the links, and must not be a pair's alone."""
+
+    def exchange(self, sends: Messages, receives: Messages) -> None:
+        batch = [dist.P2POp(dist.irecv, tensor, peer, self._group) for peer, tensor in receives]
+        batch += [dist.P2POp(dist.isend, tensor, peer, self._group) for peer, tensor in sends]
+        try:
+            for work in dist.batch_isend_irecv(batch):
+                work.wait(self._timeout)  # only with a timeout does it block the host, and raise
+        except RuntimeError as error:  # the batch fails as a whole
+            raise LinkError(sorted({peer for peer, _ in (*receives, *sends)})) from error
+
+    def hang_up(self, peers: Sequence[int]) -> None:
+        self._group.abort()
