@@ -1,0 +1,35 @@
+"""Small formulas on stacks of matrices. Leading axes are agents."""
+
+import torch
+from torch import Tensor
+
+
+def sym(A: Tensor) -> Tensor:
+    return (A + A.mT) / 2
+
+
+def eye_like(A: Tensor) -> Tensor:
+    return torch.eye(A.shape[-1], dtype=A.dtype, device=A.device)
+
+
+def inner(A: Tensor, B: Tensor) -> Tensor:
+    """The Frobenius inner product."""
+    return (A * B).sum((-2, -1))
+
+
+def norm(A: Tensor) -> Tensor:
+    """The Frobenius norm."""
+    return torch.linalg.vector_norm(A, dim=(-2, -1))
+
+
+def eigh(A: Tensor) -> tuple[Tensor, Tensor]:
+    """Never raises on overflowed input, since an agent that left a step alone would strand its neighbors."""
+    return torch.linalg.eigh(A.nan_to_num(0.0, 0.0, 0.0))
+
+
+def inverse_sqrt(C: Tensor) -> Tensor:
+    """``C^(-1/2)``, with eigenvalues that are lost in rounding error raised to its level."""
+    values, vectors = eigh(C)
+    limits = torch.finfo(C.dtype)
+    floor = (16 * limits.eps * values[..., -1:]).clamp_min(limits.tiny)
+    return vectors * values.maximum(floor).rsqrt().unsqueeze(-2) @ vectors.mT

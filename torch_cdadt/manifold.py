@@ -1,0 +1,171 @@
+"""The constraint ``Σ XᵀM_iX = I``, and parameters that carry it."""
+
+import copy
+from collections.abc import Callable, Sequence
+from typing import Any, Self, SupportsIndex, TypeAlias
+
+import torch
+from torch import Tensor, nn
+
+from torch_cdadt.errors import InputError
+from torch_cdadt.linalg import eigh, eye_like, inverse_sqrt, norm, sym
+from torch_cdadt.network import Communicator
+from torch_cdadt.operators import Block, CallableOperator, MatrixOperator, Operator
+
+MatrixLike: TypeAlias = Tensor | Callable[[Tensor], Tensor]
+
+_PROJECTION_PASSES = 8
+
+
+class GeneralizedStiefel:
+    """One agent's view of the manifold ``{X : Σ_i XᵀM_iX = I}``.
+
+    Args:
+        M_i: This agent's share of ``M``: a dense or sparse tensor, or a callable ``X -> M_i @ X``. It must be
+            symmetric and positive semidefinite. Only the sum over agents must be definite.
+        diagonal: That of a callable ``M_i``. Past 1,024 rows, pass it unless all rows have a like scale.
+    """
+
+    def __init__(self, M_i: MatrixLike, *, diagonal: Tensor | None = None) -> None:
+        self._operator = self._estimate = _as_operator(M_i, diagonal)
+
+    def estimate(self, M_i: MatrixLike) -> None:
+        """Uses an unbiased estimate, say from a minibatch, from now on. Preconditioners keep to the original."""
+        self._estimate = _as_operator(M_i, None)
+
+    def product(self, X: Tensor, comm: Communicator) -> Tensor:
+        """``M_i @ X``."""
+        return self._estimate(X)
+
+    def blocks(self, X: Tensor, comm: Communicator) -> list[Block]:
+        """What a preconditioner may know of ``M_i``."""
+        return self._operator.blocks(X)
+
+    def check(self, X: Tensor, comm: Communicator) -> None:
+        """Raises ``InputError`` unless ``X`` could be a point of this manifold."""
+        if X.shape[:-2] != comm.batch_shape or X.ndim < 2 or not 0 < X.shape[-1] <= X.shape[-2]:
+            expected = ", ".join(map(str, (*comm.batch_shape, "n", "p")))
+            raise InputError(f"a point must have shape ({expected}) with p ≤ n, got {tuple(X.shape)}")
+        self._estimate.check(X)
+
+    @torch.no_grad()
+    def project(self, X: Tensor, comm: Communicator) -> Tensor:
+        """The feasible point ``X̄ (X̄ᵀMX̄)^(-1/2)``, for the mean ``X̄`` of the agents' points. All must call it."""
+
+        def check() -> dict[str, str]:
+            self.check(X, comm)
+            return {"the point to project": f"{tuple(X.shape)}, {X.dtype}"}
+
+        comm.agree(check)
+        return orthonormalize([comm.sum(X)[0] / comm.size], [self], comm)[0]
+
+    def random(
+        self,
+        n: int,
+        p: int,
+        comm: Communicator,
+        *,
+        seed: int = 0,
+        dtype: torch.dtype | None = None,
+        device: torch.device | str | None = None,
+    ) -> Tensor:
+        """A random feasible ``n×p`` point, the same on every agent. It follows a tensor ``M_i`` in dtype and device."""
+        own = self._operator.matrix if isinstance(self._operator, MatrixOperator) else torch.empty(0)
+        X = torch.randn(n, p, generator=torch.Generator().manual_seed(seed), dtype=torch.float64, device="cpu")
+        return self.project(X.to(device or own.device, dtype or own.dtype).repeat(*comm.batch_shape, 1, 1), comm)
+
+
+class Stiefel(GeneralizedStiefel):
+    """The manifold ``{X : XᵀX = I}``, on which each of the ``d`` agents holds ``M_i = I / d``."""
+
+    def __init__(self) -> None:
+        super().__init__(nn.Identity())
+
+    def product(self, X: Tensor, comm: Communicator) -> Tensor:
+        return X / comm.size
+
+    def blocks(self, X: Tensor, comm: Communicator) -> list[Block]:
+        return [Block(X.new_full(X.shape[:-1], 1 / comm.size))]
+
+
+class ManifoldParameter(nn.Parameter):
+    """An ``n×p`` parameter that :class:`CDADTOptimizer` keeps on a manifold. A ``state_dict`` holds only its values.
+
+    Args:
+        data: The start, copied. It need not be feasible, but its columns must be independent.
+        manifold: This agent's view of the constraint.
+    """
+
+    manifold: GeneralizedStiefel
+
+    def __new__(cls, data: Tensor, manifold: GeneralizedStiefel, requires_grad: bool = True) -> Self:
+        if not isinstance(manifold, GeneralizedStiefel):
+            raise InputError(f"expected a manifold, got {type(manifold).__name__}; wrap M_i in GeneralizedStiefel")
+        self = super().__new__(cls, data.detach().clone(memory_format=torch.contiguous_format), requires_grad)
+        self.manifold = manifold
+        return self
+
+    def __init__(self, data: Tensor, manifold: GeneralizedStiefel, requires_grad: bool = True) -> None:
+        """Does nothing: as for every tensor, ``__new__`` builds the object."""
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        if id(self) not in memo:
+            memo[id(self)] = type(self)(self.data, copy.deepcopy(self.manifold, memo), self.requires_grad)
+        return memo[id(self)]
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[Any, ...]:
+        return type(self), (self.data, self.manifold, self.requires_grad)
+
+
+def orthonormalize(
+    points: Sequence[Tensor], manifolds: Sequence[GeneralizedStiefel], comm: Communicator
+) -> list[Tensor]:
+    """``X (XᵀMX)^(-1/2)`` for points that all agents share, in common messages.
+
+    One pass loses as many digits as ``XᵀMX`` is ill-conditioned, so a hard case is repeated until it is verified.
+    """
+    points = list(points)
+    for attempt in range(_PROJECTION_PASSES if points else 0):
+        grams = comm.sum(*(sym(X.mT @ m.product(X, comm)) for X, m in zip(points, manifolds, strict=True)))
+        settled = [_well_conditioned(C) if attempt == 0 else _near_identity(C) for C in grams]
+        for X, done in zip(points, settled, strict=True):
+            if attempt == 0 and not done:
+                _require_independent_columns(comm.first(X))
+        points = [X @ inverse_sqrt(C) for X, C in zip(points, grams, strict=True)]
+        if all(settled):
+            return points
+    if points:
+        raise SingularMetricError(
+            "XᵀMX cannot be made the identity: M = Σ M_i is not positive definite, or its rank is less than the "
+            "number of columns of X. Add a ridge to M_i, or use fewer columns"
+        )
+    return points
+
+
+class SingularMetricError(InputError):
+    """The manifold is empty."""
+
+
+def _well_conditioned(C: Tensor) -> bool:
+    values, _ = eigh(C)
+    return bool((values[..., 0] > values[..., -1].abs() / 100).all())
+
+
+def _near_identity(C: Tensor) -> bool:
+    return bool((norm(C - eye_like(C)) < 1e-3).all())
+
+
+def _require_independent_columns(X: Tensor) -> None:
+    rank = int(torch.linalg.matrix_rank(nn.functional.normalize(X, dim=0, eps=torch.finfo(X.dtype).tiny)))
+    if rank < X.shape[1]:
+        raise InputError(f"X has {X.shape[1]} columns but rank {rank}; start from a full-rank point, say a random one")
+
+
+def _as_operator(M_i: MatrixLike, diagonal: Tensor | None) -> Operator:
+    if isinstance(M_i, Operator):
+        return M_i
+    if isinstance(M_i, Tensor):
+        return MatrixOperator(M_i)
+    if callable(M_i):
+        return CallableOperator(M_i, diagonal)
+    raise InputError(f"M_i must be a tensor or a callable X -> M_i @ X, got {type(M_i).__name__}; try torch.as_tensor")

@@ -1,0 +1,105 @@
+"""The forms that an agent's matrix ``M_i`` can take."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_cdadt.errors import InputError
+from torch_cdadt.linalg import inner
+
+_PROBE_LIMIT = 1024  # up to this size a callable is read off by multiplying the identity
+
+
+class Block(NamedTuple):
+    """A diagonal block of ``M_i``: its diagonal, and all of it where that is cheap to have."""
+
+    diagonal: Tensor
+    dense: Tensor | None = None
+
+
+class Operator(ABC):
+    """A symmetric positive semidefinite matrix that can multiply, and can describe itself to a preconditioner."""
+
+    @abstractmethod
+    def __call__(self, X: Tensor) -> Tensor:
+        """``M_i @ X``, with the shape, dtype and device of ``X``."""
+
+    @abstractmethod
+    def blocks(self, X: Tensor) -> list[Block]:
+        """The blocks along the diagonal, outside of which the matrix is zero, for points like ``X``."""
+
+    def check(self, X: Tensor) -> None:
+        """Raises ``InputError`` unless the matrix is fit to multiply ``X``."""
+        product = self(X)
+        if not isinstance(product, Tensor) or product.shape != X.shape:
+            got = tuple(product.shape) if isinstance(product, Tensor) else type(product).__name__
+            raise InputError(f"M_i @ X must have the shape of X, {tuple(X.shape)}, but gave {got}")
+        if not product.isfinite().all():
+            raise InputError("M_i @ X is not finite; look for NaN or infinity in M_i and in X")
+
+
+class MatrixOperator(Operator):
+    """A dense or sparse tensor. It is cast to suit ``X``, always from the original, so no precision is lost."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        if matrix.ndim not in (2, 3) or matrix.shape[-1] != matrix.shape[-2]:
+            raise InputError(f"M_i must be n×n, or agents×n×n in a simulation, got shape {tuple(matrix.shape)}")
+        self.matrix = self._cast = matrix.detach()
+
+    def __call__(self, X: Tensor) -> Tensor:
+        M = self._like(X)
+        if M.layout == torch.strided or X.ndim == 2:
+            return M @ X
+        return torch.bmm(M, X) if M.ndim == 3 else torch.stack([M @ own for own in X])
+
+    def blocks(self, X: Tensor) -> list[Block]:
+        M = self._like(X)
+        if M.layout == torch.strided:
+            M = M.expand(*X.shape[:-2], -1, -1)
+            return [Block(M.diagonal(dim1=-2, dim2=-1), M)]
+        M = M.to_sparse_coo().coalesce()
+        on_diagonal = M.indices()[-1] == M.indices()[-2]
+        diagonal = X.new_zeros(M.shape[:-1]).index_put_(tuple(M.indices()[:-1, on_diagonal]), M.values()[on_diagonal])
+        return [Block(diagonal.expand(X.shape[:-1]))]
+
+    def check(self, X: Tensor) -> None:
+        if self.matrix.shape[-1] != X.shape[-2] or self.matrix.shape[:-2] not in ((), X.shape[:-2]):
+            raise InputError(f"M_i of shape {tuple(self.matrix.shape)} cannot multiply X of shape {tuple(X.shape)}")
+        super().check(X)
+        M = self.matrix if self.matrix.layout == torch.strided else self.matrix.to_sparse_coo()
+        if (M - M.transpose(-2, -1)).square().sum() > 1e-8 * M.square().sum():
+            raise InputError("M_i is not symmetric; pass (M_i + M_i.mT) / 2")
+
+    def _like(self, X: Tensor) -> Tensor:
+        if self.matrix.layout != torch.strided and self._cast.ndim == 3:
+            self._cast = self._cast.to_sparse_coo()  # the one sparse layout that bmm takes
+        if (self._cast.dtype, self._cast.device) != (X.dtype, X.device):
+            self._cast = self.matrix.to(X.device, X.dtype)
+            return self._like(X)
+        return self._cast
+
+
+class CallableOperator(Operator):
+    """A function ``X -> M_i @ X``, with the diagonal of ``M_i`` if the user knows it."""
+
+    def __init__(self, multiply: Callable[[Tensor], Tensor], diagonal: Tensor | None = None) -> None:
+        self.multiply = multiply
+        self.diagonal = diagonal
+
+    def __call__(self, X: Tensor) -> Tensor:
+        return self.multiply(X)
+
+    def blocks(self, X: Tensor) -> list[Block]:
+        *batch, n, _ = X.shape
+        if self.diagonal is not None:
+            return [Block(self.diagonal.to(X).expand(*batch, n))]
+        if n <= _PROBE_LIMIT:
+            identity = torch.eye(n, dtype=X.dtype, device=X.device).expand(*batch, n, n)
+            M = torch.cat([self(columns.contiguous()) for columns in identity.split(64, -1)], -1)
+            return [Block(M.diagonal(dim1=-2, dim2=-1), M)]
+        probe = torch.randn(n, 8, generator=torch.Generator().manual_seed(0), device="cpu").to(X).repeat(*batch, 1, 1)
+        mean_diagonal = inner(probe, self(probe)) / inner(probe, probe)
+        return [Block(mean_diagonal[..., None].expand(*batch, n))]

@@ -1,0 +1,59 @@
+"""Limited-memory BFGS in its compact form: four passes over the history, batched over agents.
+
+Vectors are rows, of shape ``(..., 1, N)``. The history is a ring of pairs ``(s, y)``, each scaled so that ``s`` has
+unit length. ``curvatures[i, j]`` is ``⟨s_i, y_j⟩`` where pair ``i`` is no newer than pair ``j``, and zero elsewhere.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_cdadt.linalg import eye_like
+from torch_cdadt.optim.slot import State
+
+MEMORY = 8
+
+
+def empty_history(like: Tensor) -> State:
+    *batch, _, size = like.shape
+    return {
+        "steps": like.new_zeros(*batch, MEMORY, size),
+        "changes": like.new_zeros(*batch, MEMORY, size),
+        "curvatures": torch.diag_embed(like.new_ones(*batch, MEMORY)),
+        "in_use": like.new_zeros(*batch, 1, MEMORY),
+        "count": 0,
+    }
+
+
+def remember(history: State, s: Tensor, y: Tensor, length: Tensor) -> Tensor:
+    """Adds a pair. An agent that sees no positive curvature forgets all of its pairs. Returns which agents did see."""
+    k = history["count"] % MEMORY
+    history["count"] += 1
+    scale = torch.where(length > 0, 1 / length, 0.0)
+    torch.mul(s, scale, out=history["steps"][..., k : k + 1, :])
+    y = torch.mul(y, scale, out=history["changes"][..., k : k + 1, :])
+    column = y @ history["steps"].mT
+    convex = column[..., k : k + 1] > 0
+
+    in_use, curvatures = history["in_use"], history["curvatures"]
+    in_use[..., k] = 1
+    curvatures[..., k, :] = 0
+    curvatures[..., k] = (column * in_use).squeeze(-2)
+    history["in_use"] = in_use * convex
+    history["curvatures"] = torch.where(convex, curvatures, eye_like(curvatures))
+    return convex
+
+
+def direction(history: State, gradient: Tensor, initial: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
+    """Applies the inverse Hessian that the history makes out of ``initial``.
+
+    Returns:
+        The result, and the weight that it gives each past step on top of the one call of ``initial``.
+    """
+    S, Y, in_use = history["steps"], history["changes"], history["in_use"]
+    inverse = torch.linalg.inv_ex(history["curvatures"]).inverse
+    alpha = (gradient @ S.mT * in_use) @ inverse.mT
+    base = initial(gradient - alpha @ Y)
+    weights = (alpha * history["curvatures"].diagonal(dim1=-2, dim2=-1)[..., None, :] - base @ Y.mT * in_use) @ inverse
+    return base + weights @ S, weights

@@ -1,0 +1,71 @@
+"""Checks of the optimizer's arguments."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+
+from torch_cdadt.errors import InputError
+from torch_cdadt.network import Communicator
+from torch_cdadt.optim.rule import DEFAULT_TOLERANCE
+from torch_cdadt.optim.slot import Slot
+
+GROUP_OPTIONS = ("lr", "beta", "momentum", "precondition")
+
+
+def check_options(tol: float | None, gossip: int | str) -> None:
+    if tol is not None and not 0 <= tol < 1:
+        raise InputError(f"tol must be at least 0 and less than 1, got {tol!r}")
+    if gossip != "full" and not (isinstance(gossip, int) and gossip >= 1):
+        raise InputError(f"gossip must be a positive number of rounds, or 'full', got {gossip!r}")
+
+
+def check_group(group: Mapping[str, Any], self_tuning: bool) -> None:
+    if (group["lr"] is None) != self_tuning:
+        raise InputError("lr must be set for every parameter group or for none: the self-tuning rule steps them as one")
+    if self_tuning and (group["momentum"] or group["precondition"]):
+        raise InputError("momentum and precondition need an lr; with lr=None the optimizer tunes itself")
+    if self_tuning and "initial_lr" in group:
+        raise InputError("a learning-rate scheduler needs an lr; pass one, or drop the scheduler")
+    for name, limit in (("lr", math.inf), ("beta", math.inf), ("momentum", 1)):
+        if group[name] is not None and not 0 <= group[name] < limit:
+            raise InputError(f"{name} must be at least 0 and less than {limit}, got {group[name]!r}")
+    for param in group["params"]:
+        if param.requires_grad:
+            check_dtype(param.dtype)
+
+
+def check_dtype(dtype: torch.dtype) -> None:
+    if dtype not in DEFAULT_TOLERANCE:
+        raise InputError(
+            f"parameters must be float32 or float64, got {dtype}: tracking sums small differences, which half "
+            "precision loses. Keep the parameters in float32, and use torch.autocast for the forward pass"
+        )
+
+
+def describe(slots: Sequence[Slot], comm: Communicator) -> dict[str, Any]:
+    """Checks the parameters, and returns what must be the same on every agent."""
+    if not slots:
+        raise InputError("every parameter is frozen; at least one must have requires_grad=True")
+    facts: dict[str, Any] = {"the number of trainable parameters": len(slots)}
+    for index, slot in enumerate(slots):
+        param, name = slot.param, f"parameter {index}"
+        check_dtype(param.dtype)
+        if param.shape[: len(comm.batch_shape)] != comm.batch_shape:
+            raise InputError(
+                f"{name} has shape {tuple(param.shape)}; simulation needs a leading axis of {comm.size} agents"
+            )
+        if param.device != slots[0].param.device:
+            raise InputError(f"{name} is on {param.device}, others on {slots[0].param.device}; use one device an agent")
+        if not param.isfinite().all():
+            raise InputError(f"{name} starts with NaN or infinity; give it finite values")
+        if slot.manifold:
+            slot.manifold.check(slot.point, comm)
+        facts[f"the shape of {name}"] = str(tuple(param.shape))
+        facts[f"the dtype of {name}"] = str(param.dtype)
+        facts[f"whether {name} is on a manifold"] = slot.manifold is not None
+        for option in GROUP_OPTIONS:
+            value = slot.group[option]
+            facts[f"{option} of {name}"] = value if value is None or isinstance(value, bool) else float(value)
+    return facts
