@@ -26,3 +26,6 @@ class Table:
     values: Matrix
     names: tuple[str, ...] | None = None
     open_ended: bool = False
+
+
+Views: TypeAlias = tuple[Table, Table]

@@ -1,0 +1,1 @@
+"""Canonical correlation analysis over rows that stay with their agents."""

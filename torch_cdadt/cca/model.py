@@ -1,0 +1,65 @@
+"""A fitted CCA model, and its file."""
+
+import zipfile
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import BinaryIO, Literal, Self, TypeAlias
+
+import numpy as np
+
+from torch_cdadt.data.columns import conform
+from torch_cdadt.data.table import Table
+from torch_cdadt.errors import InputError
+
+View: TypeAlias = Literal["a", "b"]
+
+MODEL_FORMAT = 1
+MODEL_FILE = "model.npz"
+
+
+@dataclass(frozen=True)
+class Model:
+    """Canonical weights in the input's own columns and units: ``(a - mean_a) @ weights_a`` are the variates."""
+
+    weights_a: np.ndarray
+    weights_b: np.ndarray
+    mean_a: np.ndarray
+    mean_b: np.ndarray
+    correlations: np.ndarray
+    names_a: tuple[str, ...] | None
+    names_b: tuple[str, ...] | None
+    ridge: float
+    converged: bool
+
+    def transform(self, table: Table, view: View) -> np.ndarray:
+        """The canonical variates of one view. Where both sides name their columns, they are matched by name."""
+        weights, mean, names = self.of_view(view)
+        values = conform(table, names, len(weights), f"view {view} does not fit the model").values
+        return (values - mean) @ weights if isinstance(values, np.ndarray) else values @ weights - mean @ weights
+
+    def of_view(self, view: View) -> tuple[np.ndarray, np.ndarray, tuple[str, ...] | None]:
+        """Its weights, mean and column names."""
+        return (
+            (self.weights_a, self.mean_a, self.names_a) if view == "a" else (self.weights_b, self.mean_b, self.names_b)
+        )
+
+    def save(self, file: BinaryIO) -> None:
+        np.savez(file, format=MODEL_FORMAT, **{key: value for key, value in asdict(self).items() if value is not None})
+
+    @classmethod
+    def load(cls, path: str | Path) -> Self:
+        """Opens a ``model.npz``, or the one in a run's folder. It never unpickles."""
+        path = Path(path) / MODEL_FILE if Path(path).is_dir() else Path(path)
+        try:
+            with open(path, "rb") as file:
+                stored = dict(np.lib.npyio.NpzFile(file, allow_pickle=False))
+            version = stored["format"].item()
+            if version == MODEL_FORMAT:
+                arrays = [stored[key] for key in ("weights_a", "weights_b", "mean_a", "mean_b", "correlations")]
+                names = [tuple(stored[key].tolist()) if key in stored else None for key in ("names_a", "names_b")]
+                return cls(*arrays, *names, stored["ridge"].item(), stored["converged"].item())  # type: ignore[call-arg, arg-type]
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+            raise InputError(
+                f"cannot read a model from {path} ({error}); give a run's folder or its {MODEL_FILE}"
+            ) from error
+        raise InputError(f"{path} has format {version}, and this release reads {MODEL_FORMAT}; upgrade torch_cdadt")

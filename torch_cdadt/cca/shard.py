@@ -1,0 +1,85 @@
+"""What an agent makes of its own rows before it says a word."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from torch_cdadt.data.table import Matrix
+
+GRAM_LIMIT = 4096  # columns of both views together, past which no Gram matrix is formed
+
+
+@dataclass(frozen=True)
+class Shard:
+    """One agent's rows, for both views side by side.
+
+    The mean is ``origin + offset``, left as a sum: adding a small offset to an origin of 1e9 would round it away.
+
+    Attributes:
+        squares: Each column's sum of squared deviations from the mean.
+        scatter: The Gram matrix of those deviations, where it is the cheaper form.
+        views: Otherwise the rows themselves, less ``origin``.
+    """
+
+    rows: int
+    widths: tuple[int, int]
+    origin: np.ndarray
+    offset: np.ndarray
+    squares: np.ndarray
+    scatter: np.ndarray | None = None
+    views: tuple[Matrix, Matrix] | None = None
+
+
+def summarize(pairs: Sequence[tuple[Matrix, Matrix]]) -> list[Shard]:
+    """A shard for each agent of this process, all in the form that makes their steps cheaper.
+
+    A product through the Gram matrix reads ``width²`` numbers, and one through the rows ``2 · rows · width``.
+    """
+    width = max(a.shape[1] + b.shape[1] for a, b in pairs)
+    mean_rows = sum(a.shape[0] for a, _ in pairs) / len(pairs)
+    dense = all(isinstance(view, np.ndarray) for pair in pairs for view in pair)
+    form = _gram_shard if dense and width <= min(2 * mean_rows, GRAM_LIMIT) else _sample_shard
+    with np.errstate(over="ignore", invalid="ignore"):  # reported once the moments are pooled
+        return [form(a, b) for a, b in pairs]
+
+
+def _gram_shard(a: np.ndarray, b: np.ndarray) -> Shard:
+    deviations = np.concatenate([a, b], axis=1, dtype=np.float64)
+    origin, offset = _move_origin(deviations)
+    deviations -= offset
+    scatter = deviations.T @ deviations
+    return Shard(len(a), (a.shape[1], b.shape[1]), origin, offset, scatter.diagonal().copy(), scatter=scatter)
+
+
+def _sample_shard(a: Matrix, b: Matrix) -> Shard:
+    views = a.astype(np.float64), b.astype(np.float64)
+    moments = [_dense_moments(view) if isinstance(view, np.ndarray) else _sparse_moments(view) for view in views]
+    origin, offset, squares = map(np.concatenate, zip(*moments, strict=True))
+    return Shard(a.shape[0], (a.shape[1], b.shape[1]), origin, offset, squares, views=views)
+
+
+def _move_origin(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Subtracts the first row in place, which leaves a constant column exactly zero. Returns it, and the new mean."""
+    origin = rows[:1].sum(0)
+    rows -= origin
+    return origin, rows.sum(0) / max(len(rows), 1)
+
+
+def _dense_moments(view: np.ndarray) -> tuple[np.ndarray, ...]:
+    origin, offset = _move_origin(view)
+    deviations = view - offset
+    return origin, offset, np.einsum("ij,ij->j", deviations, deviations)
+
+
+def _sparse_moments(view: Matrix) -> tuple[np.ndarray, ...]:
+    """Only a column without zeros can lie far from zero, and moving its origin adds no entries."""
+    assert not isinstance(view, np.ndarray)
+    view.sum_duplicates()
+    rows, width = view.shape
+    stored = np.bincount(view.indices, minlength=width)
+    origin = np.where(stored == rows, view[:1].sum(0), 0.0)
+    view.data -= origin[view.indices]
+    offset = np.bincount(view.indices, view.data, width) / max(rows, 1)
+    squares = np.bincount(view.indices, (view.data - offset[view.indices]) ** 2, width)
+    return origin, offset, squares + (rows - stored) * offset**2
