@@ -1,1 +1,51 @@
 """Decentralized optimization under generalized orthogonality constraints."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torch_cdadt.cca.estimator import CCA
+    from torch_cdadt.errors import ConvergenceWarning, DivergenceError, InputError, NetworkError
+    from torch_cdadt.manifold import GeneralizedStiefel, ManifoldParameter, Stiefel
+    from torch_cdadt.monitor import Monitor
+    from torch_cdadt.network import Communicator, init, simulate
+    from torch_cdadt.optim import CDADTOptimizer
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CCA",
+    "CDADTOptimizer",
+    "Communicator",
+    "ConvergenceWarning",
+    "DivergenceError",
+    "GeneralizedStiefel",
+    "InputError",
+    "ManifoldParameter",
+    "Monitor",
+    "NetworkError",
+    "Stiefel",
+    "init",
+    "simulate",
+]
+
+# Names load on first use, so that `cdadt --help` does not wait for torch, nor an agent for scikit-learn.
+_MODULES = {
+    "cca.estimator": ("CCA",),
+    "errors": ("ConvergenceWarning", "DivergenceError", "InputError", "NetworkError"),
+    "manifold": ("GeneralizedStiefel", "ManifoldParameter", "Stiefel"),
+    "monitor": ("Monitor",),
+    "network": ("Communicator", "init", "simulate"),
+    "optim": ("CDADTOptimizer",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,150 @@
+"""Streaming an optimizer's metrics to TensorBoard."""
+
+import logging
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Self
+
+import torch
+from torch import Tensor
+
+from torch_cdadt.errors import InputError
+from torch_cdadt.monitor.metrics import local_metrics, pooled_metrics
+from torch_cdadt.optim import CDADTOptimizer
+
+if TYPE_CHECKING:
+    from torch.utils.tensorboard import SummaryWriter
+
+log = logging.getLogger(__name__)
+
+
+class Monitor:
+    """Draws stationarity, consensus error, feasibility and the objective, by step and by communication round.
+
+    Every agent makes one, and calls :meth:`log` after each step::
+
+        with cdadt.Monitor(optimizer, "runs/mine") as monitor:
+            ...
+            optimizer.step()
+            monitor.log(loss)
+
+    Args:
+        optimizer: The one to watch.
+        log_dir: Where agent 0 writes.
+        every: Steps between points. The default is 5, and ten times that for each digit of the step past three.
+        local: Send nothing to agent 0. Each agent writes its own view instead, under ``log_dir/agent<rank>``.
+        resume: Go on with the curves in ``log_dir``, leaving out the points that they already have.
+
+    Attributes:
+        writers: This process's ``SummaryWriter`` objects, for what else you would like to log. Most agents have none.
+    """
+
+    def __init__(
+        self,
+        optimizer: CDADTOptimizer,
+        log_dir: str | Path,
+        *,
+        every: int | None = None,
+        local: bool = False,
+        resume: bool = False,
+    ) -> None:
+        if every is not None and every < 1:
+            raise InputError(f"every must be a positive number of steps, got {every}")
+        self.optimizer, self._every, self._local = optimizer, every, local
+        comm = optimizer.comm
+        folders = (
+            [Path(log_dir, f"agent{rank}") for rank in comm.ranks] if local else [Path(log_dir)] * (comm.rank == 0)
+        )
+        self._drawn = [_last_points(folder) if resume else {} for folder in folders]
+        self.writers: list[SummaryWriter] = []
+        self._started = optimizer.steps > 1
+        self._converged = optimizer.converged
+        if folders:
+            from torch.utils import tensorboard
+
+            from torch_cdadt.monitor.picture import draw_network
+
+            with self._writing():
+                self.writers = [tensorboard.SummaryWriter(folder, max_queue=1000, flush_secs=2) for folder in folders]
+                self.writers[0].add_image("network", draw_network(comm.topology), 0, dataformats="HWC")
+
+    def log(self, loss: Tensor | float | None = None, *, force: bool = False) -> None:
+        """Adds a point if one is due: at the start, every few steps, on convergence, or with ``force``.
+
+        Args:
+            loss: This agent's; in a simulation, that of each agent, or their sum.
+        """
+        optimizer, comm = self.optimizer, self.optimizer.comm
+        every = self._every or 5 * 10 ** max(len(str(optimizer.steps)) - 3, 0)
+        due = force or not self._started or optimizer.steps % every == 0 or optimizer.converged > self._converged
+        self._converged = optimizer.converged
+        if not due or not all("point" in slot.state for slot in optimizer.slots()):
+            return
+        self._started = True
+        param = optimizer.slots()[0].param
+        losses = torch.as_tensor(math.nan if loss is None else loss).detach().to(param)
+        losses = (losses if losses.ndim else losses / len(comm.ranks)).expand(len(comm.ranks)).view(comm.batch_shape)
+        views = local_metrics(optimizer, losses) if self._local else [pooled_metrics(optimizer, losses)]
+        for k, metrics in enumerate(views):
+            if metrics is not None:
+                values = {
+                    name: value for name, value in metrics._asdict().items() if loss is not None or name != "objective"
+                }
+                self._add(k, {f"by_step/{name}": value for name, value in values.items()}, optimizer.steps)
+                self._add(k, {f"by_round/{name}": value for name, value in values.items()}, comm.rounds)
+
+    def add_scalars(self, values: Mapping[str, float]) -> None:
+        """Adds points of your own, at the current step."""
+        for k in range(len(self.writers)):
+            self._add(k, values, self.optimizer.steps)
+
+    def add_text(self, tag: str, markdown: str) -> None:
+        with self._writing():
+            for writer in self.writers:
+                writer.add_text(tag, markdown, self.optimizer.steps)
+
+    def flush(self) -> None:
+        with self._writing():
+            for writer in self.writers:
+                writer.flush()
+
+    def close(self) -> None:
+        with self._writing():
+            while self.writers:
+                self.writers.pop().close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def _add(self, k: int, values: Mapping[str, float], position: int) -> None:
+        with self._writing():
+            for tag, value in values.items():
+                if self.writers and position > self._drawn[k].get(tag, -1):
+                    self.writers[k].add_scalar(tag, value, position)
+                    self._drawn[k][tag] = position
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        """Curves are not worth the run, nor worth stranding the agents that write none."""
+        try:
+            yield
+        except OSError as error:
+            self.writers = []
+            log.warning("TensorBoard's files cannot be written (%s), so the run goes on without curves", error)
+
+
+def _last_points(folder: Path) -> dict[str, int]:
+    """How far each curve goes. TensorBoard's own purge has one cut-off a run, and our curves have two axes."""
+    from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
+
+    last: dict[str, int] = {}
+    for file in folder.glob("events.out.tfevents.*"):
+        with suppress(OSError):
+            for event in LegacyEventFileLoader(str(file)).Load():
+                last.update({value.tag: max(event.step, last.get(value.tag, 0)) for value in event.summary.value})
+    return last
