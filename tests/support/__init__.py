@@ -1,0 +1,1 @@
+"""What the tests share: agents as real processes, and answers computed without the package."""

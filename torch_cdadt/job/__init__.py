@@ -1,0 +1,1 @@
+"""The CCA job: its settings, its run, its folder and its command line."""

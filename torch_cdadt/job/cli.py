@@ -1,0 +1,142 @@
+"""The command line: ``cdadt cca`` and ``cdadt transform``. Torch is imported only once there is work to do."""
+
+import argparse
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from importlib import import_module
+from typing import TYPE_CHECKING, NoReturn
+
+from torch_cdadt import __version__
+from torch_cdadt.errors import ConvergenceWarning, InputError, NetworkError
+from torch_cdadt.job import config, process
+from torch_cdadt.job.settings import Settings, resolve
+from torch_cdadt.job.transform import TransformSettings, transform
+
+if TYPE_CHECKING:
+    from torch_cdadt.network.rendezvous import Rendezvous
+
+SUCCESS, FAILURE, BAD_INPUT, NOT_CONVERGED = 0, 1, 2, 3
+
+_COMMANDS = {
+    "cca": (Settings, "Solve CCA: one agent a process under torchrun, and otherwise all agents simulated in this one."),
+    "transform": (TransformSettings, "Apply a run's model to new files."),
+}
+_EXIT_HELP = "exit status: 0 success, 2 bad input or settings, 3 not converged, 1 any other failure"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see --help")
+
+    def print_help(self, file: object = None) -> None:
+        if process.speaks_for_host():
+            super().print_help()
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Runs a command, and returns its exit status."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    logging.basicConfig(format="warning: %(message)s")
+    if process.under_torchrun() and arguments[:1] != ["transform"] and not {"-h", "--help"} & set(arguments):
+        return _run_agent(arguments)
+    return _exit_status(lambda: _run_alone(_parse(arguments)))
+
+
+def _parse(arguments: Sequence[str]) -> Settings | TransformSettings:
+    parser = _Parser(prog="cdadt", description="Decentralized canonical correlation analysis.", epilog=_EXIT_HELP)
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, (kind, description) in _COMMANDS.items():
+        command = commands.add_parser(
+            name,
+            help=description,
+            description=description,
+            usage="%(prog)s [--config FILE] [key=value ...]",
+            epilog=f"settings, with their defaults:\n{config.describe(kind)}\n\n{_EXIT_HELP}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
+        command.add_argument("--config", metavar="FILE", help="YAML settings, which key=value overrides")
+    parsed, words = parser.parse_known_args(arguments)
+    if parsed.command == "transform":
+        return config.read(TransformSettings, parsed.config, words)
+    return resolve(config.read(Settings, parsed.config, words))
+
+
+def _run_alone(settings: Settings | TransformSettings) -> int:
+    if isinstance(settings, TransformSettings):
+        print(transform(settings))
+        return SUCCESS
+    _import_job()
+    from torch_cdadt.network.rendezvous import Rendezvous
+
+    return _run_job(settings, Rendezvous.alone())
+
+
+def _run_agent(arguments: Sequence[str]) -> int:
+    """Joins the others even with bad settings, so that every host learns the cause."""
+    process.share_cores()
+    with process.importing():
+        _import_job()
+    from torch_cdadt.network.agreement import report, require_agreement
+    from torch_cdadt.network.rendezvous import Rendezvous
+
+    parsed: list[Settings] = []
+    joined: list[Rendezvous] = []
+
+    def parse() -> None:
+        settings = _parse(arguments)
+        assert isinstance(settings, Settings)
+        parsed.append(settings)
+
+    def run() -> int:
+        own = report(parse)
+        joined.append(Rendezvous.join((parsed or [Settings()])[0].timeout))
+        require_agreement(joined[0].share(own))
+        return _run_job(parsed[0], joined[0])
+
+    # When one agent exits with a failure, torchrun sends the rest SIGTERM. By then they have their own status.
+    with process.on_interrupt(lambda: None):
+        status = _exit_status(run)
+        for rendezvous in joined:
+            rendezvous.leave()
+        if status != SUCCESS:  # a thread may be stuck on a dead peer or a slow file, and would hold up a normal exit
+            sys.stdout.flush()
+            os._exit(status)
+    return status
+
+
+def _import_job() -> None:
+    import_module("torch_cdadt.job.run")
+    import_module("torch._dynamo")  # building an optimizer would, and keep the neighbors waiting for seconds
+
+
+def _run_job(settings: Settings, rendezvous: "Rendezvous") -> int:
+    from torch_cdadt.job.inputs import has_own_files
+    from torch_cdadt.job.run import Job
+
+    if not process.speaks_for_host():  # it reports only what no other agent can know
+        for name in ["torch_cdadt.cca", *["torch_cdadt.data"] * (not has_own_files(settings.data))]:
+            logging.getLogger(name).setLevel(logging.ERROR)
+    with warnings.catch_warnings(category=ConvergenceWarning, action="ignore"):  # the reason below covers it
+        reason = Job(settings, rendezvous).run()
+    if reason and process.speaks_for_host():
+        print(f"not converged: {reason}", file=sys.stderr)
+    return NOT_CONVERGED if reason else SUCCESS
+
+
+def _exit_status(command: Callable[[], int]) -> int:
+    """Turns an expected failure into one line. All agents share it, unless it is a lost neighbor."""
+
+    def interrupt() -> None:
+        raise KeyboardInterrupt
+
+    try:
+        with process.on_interrupt(interrupt):
+            return command()
+    except (InputError, NetworkError, OSError, KeyboardInterrupt) as error:
+        if process.speaks_for_host() or isinstance(error, NetworkError):
+            sys.stderr.write(f"error: {str(error) or 'interrupted before the first step'}\n")
+        return BAD_INPUT if isinstance(error, InputError) else FAILURE

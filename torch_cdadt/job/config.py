@@ -1,0 +1,147 @@
+"""Typed settings from a YAML file and ``key=value`` words, and back."""
+
+import math
+import operator
+import textwrap
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import Field, asdict, fields, is_dataclass
+from types import NoneType, UnionType
+from typing import Any, Literal, TypeVar, Union, get_args, get_origin
+
+import yaml
+
+from torch_cdadt.errors import InputError, suggest
+from torch_cdadt.job import safe_yaml
+
+T = TypeVar("T")
+
+CONFIG_FORMAT = 1
+
+_BOUNDS = {"at_least": operator.ge, "above": operator.gt, "at_most": operator.le, "below": operator.lt}
+_TRUTH = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
+_KINDS = {bool: "true or false", int: "a whole number", float: "a finite number", str: "text"}
+
+
+def read(kind: type[T], path: str | None, words: Sequence[str]) -> T:
+    """The defaults of ``kind``, overridden by the file at ``path``, overridden by the words."""
+    known = dict(keys(kind))
+    given = _read_file(path) if path else {}
+    for word in words:
+        key, equals, text = word.partition("=")
+        if not equals or key.startswith("-"):
+            raise InputError(f"settings are written key=value, such as components=3, but got {word!r}")
+        given[key] = text
+    for key in given.keys() - known.keys():
+        nested = [name for name in known if name.endswith(f".{key}") or key.endswith(f".{name}")]
+        raise InputError(f"unknown key {key!r}{suggest(nested[0] if nested else key, known)}; --help lists the keys")
+    return _build(kind, {key: _convert(key, value, known[key]) for key, value in given.items()})
+
+
+def dump(settings: Any) -> str:
+    return yaml.safe_dump({"format": CONFIG_FORMAT, **asdict(settings)}, sort_keys=False, allow_unicode=True)
+
+
+def keys(kind: Any, prefix: str = "") -> Iterator[tuple[str, Field[Any]]]:
+    """Each dotted key, with its field."""
+    for field in fields(kind):
+        if is_dataclass(field.type):
+            yield from keys(field.type, f"{prefix}{field.name}.")
+        else:
+            yield prefix + field.name, field
+
+
+def describe(kind: Any) -> str:
+    """A list of the keys for ``--help``."""
+    lines = []
+    for key, field in sorted(keys(kind), key=lambda item: "." in item[0]):
+        default = ",".join(map(str, field.default)) if isinstance(field.default, tuple) else field.default
+        shown = "" if default is None else str(default).lower()
+        choices = [
+            choice for option in _options(field.type) if get_origin(option) is Literal for choice in get_args(option)
+        ]
+        meaning = field.metadata["help"] + (f" [{'|'.join(choices)}]" if choices else "")
+        lines += textwrap.wrap(meaning, 110, initial_indent=f"  {key}={shown}".ljust(26), subsequent_indent=" " * 26)
+    return "\n".join(lines)
+
+
+def _read_file(path: str) -> dict[str, Any]:
+    try:
+        with open(path, "rb") as file:
+            tree = safe_yaml.load(file.read(safe_yaml.MAX_BYTES + 1), path) or {}
+    except OSError as error:
+        raise InputError(f"cannot read the settings in {path}: {error.strerror}; check --config") from error
+    if not isinstance(tree, dict):
+        raise InputError(f"{path} must hold lines of the form `key: value`")
+    if (version := tree.pop("format", CONFIG_FORMAT)) != CONFIG_FORMAT:
+        raise InputError(f"{path} has format {version}, and this release reads {CONFIG_FORMAT}; upgrade torch_cdadt")
+    return dict(_flatten(tree))
+
+
+def _flatten(tree: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in tree.items():
+        if isinstance(value, dict):
+            yield from _flatten(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
+def _build(kind: Any, values: Mapping[str, Any], prefix: str = "") -> Any:
+    groups = {f.name: _build(f.type, values, f"{prefix}{f.name}.") for f in fields(kind) if is_dataclass(f.type)}
+    return kind(**groups, **{f.name: values[prefix + f.name] for f in fields(kind) if prefix + f.name in values})
+
+
+def _options(hint: Any) -> tuple[Any, ...]:
+    return get_args(hint) if get_origin(hint) in (Union, UnionType) else (hint,)
+
+
+def _convert(key: str, value: Any, field: Field[Any]) -> Any:
+    options = _options(field.type)
+    hint = options[0]
+    if NoneType in options and value in (None, "", "null", "none", "None"):
+        return None
+    takes_list = list in options or get_origin(hint) is tuple
+    if takes_list and isinstance(value, str) and value.startswith("["):
+        value = safe_yaml.load(value, key)
+    if get_origin(hint) is tuple:
+        return _items(key, value)
+    if list in options and isinstance(value, list):
+        return value
+    if get_origin(hint) is Literal:
+        if value not in get_args(hint):
+            choices = get_args(hint)
+            raise InputError(f"{key} must be one of {', '.join(choices)}, got {value!r}{suggest(str(value), choices)}")
+        return value
+    converted = _scalar(value, hint)
+    if converted is None:
+        raise InputError(f"{key} must be {_KINDS[hint]}, got {value!r}")
+    for name, bound in field.metadata.get("bounds", {}).items():
+        if not _BOUNDS[name](converted, bound):
+            raise InputError(f"{key} must be {name.replace('_', ' ')} {bound}, got {value}")
+    return converted
+
+
+def _scalar(value: Any, hint: type) -> Any:
+    """The value as that type, or ``None`` if it is not one."""
+    if not isinstance(value, str | int) or value == "":
+        return None
+    text = str(value)
+    if hint is str:
+        return text
+    if hint is bool:
+        return _TRUTH.get(text.lower())
+    with suppress(ValueError):
+        return int(text) if hint is int else number if math.isfinite(number := float(text)) else None
+    with suppress(ValueError):
+        return int(float(text)) if hint is int and float(text).is_integer() else None  # such as 1e5
+    return None
+
+
+def _items(key: str, value: Any) -> tuple[str | int, ...]:
+    if isinstance(value, str):
+        parts = [value] if len(value) == 1 else [part.strip() for part in value.split(",") if part.strip()]
+        return tuple(int(part) if safe_yaml.WHOLE_NUMBER.match(part) else part for part in parts)
+    items = value if isinstance(value, list) else [] if value is None else [value]
+    if not all(isinstance(item, str | int) for item in items):
+        raise InputError(f"{key} must be a list of names or numbers, such as [age, 3], got {value!r}")
+    return tuple(items)

@@ -1,0 +1,47 @@
+"""What the job shows in a terminal: one progress bar, and a table at the end."""
+
+import math
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from torch_cdadt.optim import CDADTOptimizer
+
+
+class Progress:
+    """The bar fills as stationarity gains the digits that ``tol`` asks for."""
+
+    def __init__(self, tol: float, visible: bool) -> None:
+        self._digits = -math.log10(max(tol, 1e-16))
+        layout = "{percentage:3.0f}%|{bar:30}| {desc} [{elapsed}]"
+        interval = 0.2 if sys.stderr.isatty() else 30
+        self._bar = tqdm(total=1.0, bar_format=layout, mininterval=interval, miniters=0, disable=not visible)
+
+    def update(self, optimizer: CDADTOptimizer) -> None:
+        if self._bar.disable:
+            return
+        gained = -math.log10(min(1.0, optimizer.stationarity + 1e-300)) / self._digits
+        self._bar.n = 1.0 if optimizer.converged else min(gained, 0.99)
+        self._bar.desc = f"step {optimizer.steps}, stationarity {optimizer.stationarity:.1e}"
+        self._bar.update(0)
+
+    def close(self) -> None:
+        self._bar.close()
+
+
+def summary(result: Mapping[str, Any], folder: Path) -> str:
+    rows = {
+        "converged": "yes" if result["converged"] else "NO",
+        "correlations": "  ".join(f"{value:.8f}" for value in result["correlations"]),
+        "held out": "  ".join(f"{value:.8f}" for value in result.get("heldout_correlations", [])),
+        "steps": f"{result['steps']:,}",
+        "rounds": f"{result['rounds']:,}",
+        "sent": f"{result['bytes_sent'] / 1e6:,.1f} MB an agent",
+        **{key: f"{result[key]:.1e}" for key in ("stationarity", "consensus", "feasibility")},
+        "seconds": f"{result['seconds']:.2f}",
+        "folder": str(folder),
+    }
+    return "\n".join(f"{name:<14}{value}" for name, value in rows.items() if value)

@@ -1,0 +1,102 @@
+"""A run's folder: choosing it, keeping an earlier run safe, and writing the results."""
+
+import csv
+import io
+import json
+import math
+import re
+import secrets
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from torch_cdadt.cca.model import MODEL_FILE, Model
+from torch_cdadt.errors import InputError
+from torch_cdadt.job.settings import RANK, Settings
+from torch_cdadt.network.agreement import report, require_agreement
+from torch_cdadt.network.group import local_rank
+from torch_cdadt.network.rendezvous import Rendezvous
+from torch_cdadt.storage import write_atomically, write_text
+
+RESULT_FORMAT = 1
+CONFIG_FILE, RESULT_FILE, WEIGHTS_FILE = "config.yaml", "result.json", "weights.csv"
+
+_RESULTS = (RESULT_FILE, MODEL_FILE, WEIGHTS_FILE)
+_RUN_FILES = (*_RESULTS, CONFIG_FILE, "checkpoints/agent*", "events.out.tfevents.*", "agent*/events.out.tfevents.*")
+# What a spreadsheet would take for a formula, a number, a date or a truth value.
+_NOT_TEXT = re.compile(
+    r"""[\s=+\-@'"(.$#\d]|(true|false)$|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W?\d+$""", re.IGNORECASE
+)
+
+
+class RunFolder:
+    """Making one takes all agents, and touches no file.
+
+    Attributes:
+        is_writer: Whether this agent writes the shared files. One does on each host, and in each distinct folder.
+    """
+
+    def __init__(self, settings: Settings, rendezvous: Rendezvous) -> None:
+        fresh = f"runs/{time.strftime('%Y%m%d-%H%M%S')}-{settings.data.name}-{secrets.token_hex(2)}"
+        outs, fresh_names = zip(*rendezvous.share([settings.out, fresh]), strict=True)
+        paths = [(out or fresh_names[0]).replace(RANK, str(rank)) for rank, out in enumerate(outs)]
+        self.path = Path(paths[rendezvous.rank]).expanduser()
+        self.is_writer = local_rank() == 0 or paths.index(paths[rendezvous.rank]) == rendezvous.rank
+        self._overwrite = settings.overwrite
+        require_agreement(rendezvous.share(report(lambda: self._check(settings.resume or settings.overwrite))))
+
+    def prepare(self) -> None:
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            for file in self._run_files() if self.is_writer and self._overwrite else []:
+                file.unlink(missing_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"cannot use {self.path} as the run's folder: {error.strerror}; choose another out"
+            ) from error
+
+    def write_config(self, text: str) -> None:
+        if self.is_writer:
+            write_text(self.path / CONFIG_FILE, text)
+
+    def write_results(self, result: Mapping[str, Any], model: Model | None) -> None:
+        """``result.json`` comes last, so where it says that a run converged, the model beside it is that run's."""
+        if not self.is_writer:
+            return
+        if model is not None:
+            write_atomically(self.path / MODEL_FILE, model.save)
+            write_text(self.path / WEIGHTS_FILE, _weights_table(model), "utf-8-sig")
+        content = {"format": RESULT_FORMAT, **{key: _finite(value) for key, value in result.items()}}
+        write_text(self.path / RESULT_FILE, json.dumps(content, indent=2) + "\n")
+
+    def _run_files(self) -> list[Path]:
+        return [file for pattern in _RUN_FILES for file in self.path.glob(pattern)]
+
+    def _check(self, may_exist: bool) -> None:
+        if self.path.is_file():
+            raise InputError(f"out must be a folder, and {self.path} is a file; choose another")
+        if self._run_files() and not may_exist:
+            raise InputError(
+                f"{self.path} already holds a run. Choose another out, or add resume=true to go on with it, "
+                "or overwrite=true to replace it"
+            )
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN and no infinity."""
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _weights_table(model: Model) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
+    writer.writerow(["view", "column", "mean", *(f"weight{k + 1}" for k in range(len(model.correlations)))])
+    for view in ("a", "b"):
+        weights, means, names = model.of_view(view)
+        labels = ["'" + name if _NOT_TEXT.match(name) else name for name in names] if names else range(len(means))
+        rows = zip(labels, means.tolist(), weights.tolist(), strict=True)
+        writer.writerows([view, label, mean, *row] for label, mean, row in rows)
+    return text.getvalue()

@@ -1,0 +1,98 @@
+"""Loading the rows of the agents in this process, and no others."""
+
+import copy
+import zlib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from torch_cdadt.data import partition
+from torch_cdadt.data.files import read_views
+from torch_cdadt.data.mediamill import load_mediamill
+from torch_cdadt.data.mnist import load_mnist, scale_pixels
+from torch_cdadt.data.synthetic import synthetic
+from torch_cdadt.data.table import Views
+from torch_cdadt.job.settings import RANK, DataSettings, Settings
+
+
+@dataclass
+class Inputs:
+    """A pair of views for each agent in this process.
+
+    Attributes:
+        held_out: Likewise, or empty if no rows are held out.
+        source: A checksum of the data that all agents take their rows from, which must be the same for all.
+        checksum: One of the rows to fit, which must be the same when a run resumes.
+    """
+
+    sites: list[Views]
+    held_out: list[Views]
+    source: list[str | None]
+    checksum: str
+
+
+def load(settings: Settings, ranks: range) -> Inputs:
+    data = settings.data
+    sites, source = _load(data, settings, ranks)
+    held_out: list[Views] = []
+    test_source = None
+    if data.has_test_files:
+        test_files = replace(data, a=data.test_a, b=data.test_b, file=data.test_file)
+        held_out, test_source = _load(test_files, settings, ranks)
+    elif data.holdout:
+        parts = [
+            partition.hold_out(site, data.holdout, settings.seed + k) for site, k in zip(sites, ranks, strict=True)
+        ]
+        sites, held_out = [fitted for fitted, _ in parts], [tested for _, tested in parts]
+    return Inputs(sites, held_out, [source, test_source], _checksum(sites))
+
+
+def download(data: DataSettings) -> None:
+    """Fetches a named data set, if asked to. One agent a host does it, before any reads."""
+    if data.download and data.name in ("mnist", "mediamill"):
+        (load_mnist if data.name == "mnist" else load_mediamill)(data.root, download=True)
+
+
+def has_own_files(data: DataSettings) -> bool:
+    return RANK in (data.a or data.file or "")
+
+
+def _load(data: DataSettings, settings: Settings, ranks: range) -> tuple[list[Views], str | None]:
+    if has_own_files(data):
+        return [read_views(_for_agent(data, rank)) for rank in ranks], None
+    labels = None
+    if data.name == "synthetic":
+        views = synthetic(data.n, data.m, data.samples, data.decay_a, data.decay_b, settings.seed)
+    elif data.name == "mnist":
+        views, labels = load_mnist(data.root)
+    else:
+        views = load_mediamill(data.root) if data.name == "mediamill" else read_views(data)
+    if data.partition == "by_label" and labels is None:
+        labels = partition.classes(views[1].values)
+    sites = partition.split(views, settings.agents, ranks, labels if data.partition == "by_label" else None)
+    if data.name == "mnist":
+        sites = [scale_pixels(site) for site in sites]
+    elif len(ranks) < settings.agents:
+        sites = copy.deepcopy(sites)  # a slice would keep every agent's rows alive
+    # Hosts round the synthetic data differently, so there the settings stand for it.
+    recipe = f"{data.n}+{data.m} columns, {data.samples} rows, decays {data.decay_a} and {data.decay_b}"
+    return sites, recipe if data.name == "synthetic" else f"#{_checksum([views])}"
+
+
+def _for_agent(data: DataSettings, rank: int) -> DataSettings:
+    a, b, file = (path and path.replace(RANK, str(rank)) for path in (data.a, data.b, data.file))
+    return replace(data, a=a, b=b, file=file)
+
+
+def _checksum(sites: Sequence[Views]) -> str:
+    crc = 0
+    for table in (table for site in sites for table in site):
+        values = table.values
+        arrays: Iterable[np.ndarray] = [values]
+        if not isinstance(values, np.ndarray):
+            arrays = values.data, values.indices.astype(np.int64), values.indptr.astype(np.int64)
+        crc = zlib.crc32(repr((values.shape, table.names)).encode(), crc)
+        for array in arrays:
+            crc = zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data, crc)
+    return f"{crc:08x}"
