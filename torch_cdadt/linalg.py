@@ -14,7 +14,17 @@ def eye_like(A: Tensor) -> Tensor:
 
 def inner(A: Tensor, B: Tensor) -> Tensor:
     """The Frobenius inner product."""
-    return (A * B).sum((-2, -1))
+    return (A.flatten(-2).unsqueeze(-2) @ B.flatten(-2).unsqueeze(-1))[..., 0, 0]
+
+
+def add_product_(C: Tensor, A: Tensor, B: Tensor, *, beta: float = 1.0, alpha: float = 1.0) -> Tensor:
+    """``C ← beta·C + alpha·A B``, in one pass over ``C``."""
+    return (C.addmm_ if C.ndim == 2 else C.baddbmm_)(A, B, beta=beta, alpha=alpha)
+
+
+def thin_product(A: Tensor, B: Tensor) -> Tensor:
+    """``A B`` for a large ``A`` and a thin ``B``. BLAS streams ``A`` up to twice as fast in this arrangement."""
+    return (B.mT.contiguous() @ A.mT).mT
 
 
 def norm(A: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_cdadt.cca.moments import Moments
 from torch_cdadt.cca.shard import Shard
 from torch_cdadt.data.table import Matrix
+from torch_cdadt.linalg import thin_product
 from torch_cdadt.network import Communicator
 from torch_cdadt.operators import Block, Operator
 
@@ -48,7 +49,7 @@ class Covariance(Operator):
         """``[C_aa X_a; C_bb X_b]`` and ``[C_ab X_b; C_ba X_a]``."""
 
     def products(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        within, across = self._multiply(*X.split(self.widths, -2))
+        within, across = self._multiply(*X.split_with_sizes(self.widths, -2))
         self._last = X.clone(), within
         return within, across
 
@@ -73,18 +74,18 @@ class GramCovariance(Covariance):
             gram += shard.scatter
             gram *= scales
             gram[np.diag_indices_from(gram)] += coordinates.ridge_share(shard)
-        self._rows_a, self._rows_b = (
-            coordinates.tensor(grams).view(*comm.batch_shape, *scales.shape).split(self.widths, -2)
-        )
+        stacked = coordinates.tensor(grams).view(*comm.batch_shape, *scales.shape)
+        self._columns_a, self._columns_b = stacked.split(self.widths, -1)
 
     def _multiply(self, X_a: Tensor, X_b: Tensor) -> tuple[Tensor, Tensor]:
-        aa, ba = (X_a.mT @ self._rows_a).mT.split(self.widths, -2)
-        ab, bb = (X_b.mT @ self._rows_b).mT.split(self.widths, -2)
+        aa, ba = thin_product(self._columns_a, X_a).split_with_sizes(self.widths, -2)
+        ab, bb = thin_product(self._columns_b, X_b).split_with_sizes(self.widths, -2)
         return torch.cat([aa, bb], -2), torch.cat([ab, ba], -2)
 
     def blocks(self, X: Tensor) -> list[Block]:
         n = self.widths[0]
-        return [Block(C.diagonal(dim1=-2, dim2=-1), C) for C in (self._rows_a[..., :n], self._rows_b[..., n:])]
+        within = self._columns_a[..., :n, :], self._columns_b[..., n:, :]
+        return [Block(C.diagonal(dim1=-2, dim2=-1), C) for C in within]
 
 
 class SampleCovariance(Covariance):

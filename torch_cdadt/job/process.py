@@ -1,7 +1,9 @@
-"""What a job may do to its own process, and a library may not: scheduling, garbage collection and signals."""
+"""What a job may do to its own process, and a library may not: scheduling, memory and signals."""
 
+import ctypes
 import gc
 import os
+import platform
 import signal
 import threading
 from collections.abc import Callable, Iterator
@@ -30,6 +32,14 @@ def share_cores() -> None:
         with suppress(OSError):
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
             os.sched_setaffinity(0, {cores[index * len(cores) // agents]})
+
+
+def keep_freed_memory() -> None:
+    """Stops glibc from returning a step's temporaries to the kernel, only to fault them in again at the next step."""
+    if platform.libc_ver()[0] == "glibc":
+        mallopt, trim_threshold, mmap_threshold = ctypes.CDLL(None).mallopt, -1, -3
+        mallopt(mmap_threshold, 2**25)
+        mallopt(trim_threshold, 2**29)
 
 
 @contextmanager

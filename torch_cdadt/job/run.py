@@ -104,6 +104,7 @@ class Job:
         settings, comm, rendezvous = self.settings, self.comm, self.rendezvous
         loaded = self._load()
         self._start_time = time.perf_counter()
+        process.keep_freed_memory()
         sites = align(loaded.sites, comm.collect)
         columns = [(table.names, table.values.shape[1], "a held-out file does not fit") for table in sites[0]]
         shards, self.held_out = rendezvous.together(

@@ -11,7 +11,6 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torch_cdadt.errors import InputError
 from torch_cdadt.network import polynomial
 from torch_cdadt.network.agreement import report, require_agreement
 from torch_cdadt.network.polynomial import Polynomial
@@ -45,8 +44,8 @@ class Communicator(ABC):
         self._polynomials: dict[tuple[Callable[[Topology, float], Polynomial], torch.dtype], Polynomial] = {}
 
     @abstractmethod
-    def _gossip(self, values: Tensor, flags: Tensor, rounds: Polynomial) -> tuple[Tensor, Tensor]:
-        """:meth:`gossip` on one flat vector of each kind. Returns new tensors."""
+    def _gossip(self, values: Sequence[Tensor], flags: Sequence[Tensor], rounds: Polynomial) -> list[Tensor]:
+        """New tensors for the values, followed by those for the flags."""
 
     @abstractmethod
     def gather(self, tensor: Tensor) -> Tensor | None:
@@ -60,14 +59,13 @@ class Communicator(ABC):
         Each round replaces a flag by its maximum over the neighborhood. Rely on a flag only once it has traveled
         ``topology.diameter`` rounds, in one call or several: from then on it is the same on every agent.
         """
-        tensors = [*values, *flags]
-        like = max(tensors, key=Tensor.element_size)
-        mixed, flooded = self._gossip(self._pack(values, like), self._pack(flags, like), rounds)
+        values, flags = [tensor.detach() for tensor in values], [tensor.detach() for tensor in flags]
+        results = self._gossip(values, flags, rounds)
         if self.size > 1:
+            entries = sum(map(Tensor.numel, results)) // len(self.ranks)
             self.rounds += len(rounds)
-            message_bytes = (mixed.shape[-1] + flooded.shape[-1]) * like.element_size()
-            self.bytes_sent += len(rounds) * self._mean_degree * message_bytes
-        return self._unpack(mixed, values), self._unpack(flooded, flags)
+            self.bytes_sent += len(rounds) * self._mean_degree * entries * max(map(Tensor.element_size, results))
+        return results[: len(values)], results[len(values) :]
 
     def accelerated(self, dtype: torch.dtype) -> Polynomial:
         """The fewest rounds that cross the graph and leave at most 0.4% of a disagreement."""
@@ -139,16 +137,3 @@ class Communicator(ABC):
         if (design, dtype) not in self._polynomials:
             self._polynomials[design, dtype] = design(self.topology, torch.finfo(dtype).eps)
         return self._polynomials[design, dtype]
-
-    def _pack(self, tensors: Sequence[Tensor], like: Tensor) -> Tensor:
-        for tensor in tensors:
-            if tensor.shape[: len(self.batch_shape)] != self.batch_shape:
-                raise InputError(f"a simulation needs a leading axis of {self.size} agents, got {tuple(tensor.shape)}")
-        flat = [tensor.detach().to(like).reshape(*self.batch_shape, -1) for tensor in tensors]
-        return flat[0] if len(flat) == 1 else torch.cat(flat or [like.new_empty(*self.batch_shape, 0)], -1)
-
-    def _unpack(self, flat: Tensor, tensors: Sequence[Tensor]) -> list[Tensor]:
-        if not tensors:
-            return []
-        parts = flat.split([tensor.numel() // len(self.ranks) for tensor in tensors], -1)
-        return [part.view(tensor.shape).to(tensor) for part, tensor in zip(parts, tensors, strict=True)]

@@ -3,7 +3,7 @@
 import atexit
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -14,6 +14,7 @@ from torch_cdadt.errors import InputError, NetworkError
 from torch_cdadt.network import group
 from torch_cdadt.network.agreement import name_agents, report, require_agreement
 from torch_cdadt.network.communicator import Communicator
+from torch_cdadt.network.mailbox import Mailbox
 from torch_cdadt.network.polynomial import Polynomial
 from torch_cdadt.network.rendezvous import Rendezvous, in_background
 from torch_cdadt.network.topology import Topology, TopologyLike
@@ -30,7 +31,7 @@ class ProcessCommunicator(Communicator):
         super().__init__(topology, range(rendezvous.rank, rendezvous.rank + 1), ())
         self._rendezvous = rendezvous
         self._transport = transport
-        self._coefficients: dict[tuple[Polynomial, torch.dtype], list[Tensor]] = {}
+        self._mailbox = functools.lru_cache(maxsize=4)(self._make_mailbox)  # a step uses two, over and over
         self._connected: set[int] = set()
 
     def gather(self, tensor: Tensor) -> Tensor | None:
@@ -44,34 +45,22 @@ class ProcessCommunicator(Communicator):
         self._exchange([], list(enumerate(stacked))[1:])
         return stacked.to(tensor.device)
 
-    def _gossip(self, values: Tensor, flags: Tensor, rounds: Polynomial) -> tuple[Tensor, Tensor]:
+    def _gossip(self, values: Sequence[Tensor], flags: Sequence[Tensor], rounds: Polynomial) -> list[Tensor]:
+        tensors = [*values, *flags]
         if self._transport is None:
-            return values.clone(), flags.clone()
-        message = torch.cat([values, flags]).to(self._transport.device)
-        x, flags = message.split([len(values), len(flags)])
-        # A row for each neighbor's message, and a last one for this agent's own of the round before.
-        inbox = message.repeat(len(self.neighbors) + 1, 1)
-        others, heard = inbox.split([len(x), len(flags)], 1)
-        before = others[-1]
-        differences = torch.empty_like(others)
-        sends = [(neighbor, message) for neighbor in self.neighbors]
-        receives = list(zip(self.neighbors, inbox, strict=False))
+            return [tensor.clone() for tensor in tensors]
+        dtype = max(tensors, key=Tensor.element_size).dtype
+        mailbox = self._mailbox(sum(map(Tensor.numel, values)), sum(map(Tensor.numel, flags)), dtype, rounds)
+        mailbox.pack(tensors)
+        for index in range(len(rounds)):
+            self._exchange(mailbox.sends, mailbox.receives)
+            mailbox.absorb(index)
+        return mailbox.unpack(tensors)
 
-        for coefficients in self._coefficients_of(rounds, message) if len(x) else [None] * len(rounds):
-            self._exchange(sends, receives)
-            if coefficients is not None:  # on differences, so that rounding cannot move a value that all agree on
-                torch.sub(others, x, out=differences)
-                before.copy_(x)
-                x.addmv_(differences.T, coefficients)
-            if len(flags):
-                torch.maximum(flags, heard.amax(0), out=flags)
-        return x, flags
-
-    def _coefficients_of(self, rounds: Polynomial, like: Tensor) -> list[Tensor]:
-        if (rounds, like.dtype) not in self._coefficients:
-            weights = self.topology.mixing_matrix[self.rank, self.neighbors]
-            self._coefficients[rounds, like.dtype] = [like.new_tensor([*(b * weights), c]) for b, c in rounds.rounds]
-        return self._coefficients[rounds, like.dtype]
+    def _make_mailbox(self, values: int, flags: int, dtype: torch.dtype, rounds: Polynomial) -> Mailbox:
+        assert self._transport is not None
+        weights = {neighbor: self.topology.mixing_matrix[self.rank, neighbor] for neighbor in self.neighbors}
+        return Mailbox(weights, rounds, values, flags, dtype, self._transport.device)
 
     def _exchange(self, sends: Messages, receives: Messages) -> None:
         assert self._transport is not None

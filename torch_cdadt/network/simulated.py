@@ -1,9 +1,12 @@
 """All agents in one process, batched along a leading axis."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_cdadt.errors import InputError
 from torch_cdadt.network.communicator import Communicator
 from torch_cdadt.network.polynomial import Polynomial
 from torch_cdadt.network.topology import Topology, TopologyLike
@@ -20,10 +23,13 @@ class SimulatedCommunicator(Communicator):
     def gather(self, tensor: Tensor) -> Tensor:
         return tensor
 
-    def _gossip(self, values: Tensor, flags: Tensor, rounds: Polynomial) -> tuple[Tensor, Tensor]:
-        if values.numel():  # in float64, since rows of W rounded to float32 would let the mean drift
-            values = (self._matrix(rounds, values.device) @ values.double()).to(values.dtype)
-        return values, flags.amax(0, keepdim=True).repeat(self.size, 1)
+    def _gossip(self, values: Sequence[Tensor], flags: Sequence[Tensor], rounds: Polynomial) -> list[Tensor]:
+        for tensor in (*values, *flags):
+            if tensor.shape[:1] != self.batch_shape:
+                raise InputError(f"a simulation needs a leading axis of {self.size} agents, got {tuple(tensor.shape)}")
+        # In float64, since rows of W that were rounded to float32 would let the mean drift.
+        mixed = [(self._matrix(rounds, x.device) @ x.reshape(self.size, -1).double()).view_as(x).to(x) for x in values]
+        return mixed + [flag.amax(0).expand_as(flag).contiguous() for flag in flags]
 
     def _matrix(self, rounds: Polynomial, device: torch.device) -> Tensor:
         if (rounds, device) not in self._matrices:

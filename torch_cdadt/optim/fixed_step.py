@@ -45,7 +45,7 @@ def propose(slots: Sequence[Slot], shared: State, comm: Communicator) -> Proposa
             )
             residual, U, infeasibility = residual / state["row_units"], U / state["row_units"], norm(violation)
         if "preconditioner" in state:
-            H = preconditioner.apply(state["preconditioner"], H)
+            H, _ = preconditioner.apply(state["preconditioner"], H)
         if group["momentum"]:
             H = state["momentum_buffer"] = H.add(state.get("momentum_buffer", 0.0), alpha=group["momentum"])
         points.append(slot.point - group["lr"] * H)

@@ -4,8 +4,6 @@ Vectors are rows, of shape ``(..., 1, N)``. The history is a ring of pairs ``(s,
 unit length. ``curvatures[i, j]`` is ``⟨s_i, y_j⟩`` where pair ``i`` is no newer than pair ``j``, and zero elsewhere.
 """
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
@@ -26,8 +24,8 @@ def empty_history(like: Tensor) -> State:
     }
 
 
-def remember(history: State, s: Tensor, y: Tensor, length: Tensor) -> Tensor:
-    """Adds a pair. An agent that sees no positive curvature forgets all of its pairs. Returns which agents did see."""
+def remember(history: State, s: Tensor, y: Tensor, length: Tensor) -> None:
+    """Adds a pair. An agent that sees no positive curvature forgets all of its pairs."""
     k = history["count"] % MEMORY
     history["count"] += 1
     scale = torch.where(length > 0, 1 / length, 0.0)
@@ -42,18 +40,16 @@ def remember(history: State, s: Tensor, y: Tensor, length: Tensor) -> Tensor:
     curvatures[..., k] = (column * in_use).squeeze(-2)
     history["in_use"] = in_use * convex
     history["curvatures"] = torch.where(convex, curvatures, eye_like(curvatures))
-    return convex
 
 
-def direction(history: State, gradient: Tensor, initial: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
-    """Applies the inverse Hessian that the history makes out of ``initial``.
+def first_loop(history: State, gradient: Tensor) -> tuple[Tensor, Tensor]:
+    """The part of the gradient that is left for the initial inverse Hessian, and the usual coefficients ``α``."""
+    history["inverse"] = torch.linalg.inv_ex(history["curvatures"]).inverse
+    alpha = (gradient @ history["steps"].mT * history["in_use"]) @ history["inverse"].mT
+    return torch.sub(gradient, remainder := alpha @ history["changes"], out=remainder), alpha
 
-    Returns:
-        The result, and the weight that it gives each past step on top of the one call of ``initial``.
-    """
-    S, Y, in_use = history["steps"], history["changes"], history["in_use"]
-    inverse = torch.linalg.inv_ex(history["curvatures"]).inverse
-    alpha = (gradient @ S.mT * in_use) @ inverse.mT
-    base = initial(gradient - alpha @ Y)
-    weights = (alpha * history["curvatures"].diagonal(dim1=-2, dim2=-1)[..., None, :] - base @ Y.mT * in_use) @ inverse
-    return base + weights @ S, weights
+
+def second_loop(history: State, alpha: Tensor, base: Tensor, gain: Tensor) -> Tensor:
+    """The weights ``w`` that make ``gain·base + w @ steps`` the quasi-Newton direction."""
+    own_curvatures = history["curvatures"].diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
+    return (alpha * own_curvatures - gain * (base @ history["changes"].mT) * history["in_use"]) @ history["inverse"]

@@ -1,50 +1,65 @@
-"""An agent's approximation of ``M⁻¹``, which it learns from the products that it tracks anyway.
+"""An agent's approximation ``P`` of ``M⁻¹``, which it learns from the products that it tracks anyway.
 
 It starts from what the agent knows alone: its own block of ``M_i``, shrunk toward the diagonal of ``M``. No amount
 of shrinkage suits both nearly collinear columns and rare ones, so each step then corrects the guess. Two successive
-points and their tracked products give ``M`` exactly along the step, and a block BFGS update builds that in.
+points and their tracked products give ``Y = M S`` exactly along the step ``S``, and block BFGS builds that in::
+
+    P ← (I - S Yᵀ) P (I - Y Sᵀ) + S Sᵀ = P + E Sᵀ + S Eᵀ,   in a basis of the step with SᵀY = I
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TypeAlias
 
 import torch
 from torch import Tensor
 
-from torch_cdadt.linalg import eigh, eye_like, norm, sym
+from torch_cdadt.linalg import add_product_, eigh, eye_like, inner, norm, sym, thin_product
 from torch_cdadt.operators import Block
 
-Preconditioner: TypeAlias = list[dict[str, Tensor]]
-"""For each diagonal block, either ``inverse``, or ``diagonal`` and a correction ``left rightᵀ + right leftᵀ``."""
+Part: TypeAlias = dict[str, Tensor]
+"""One diagonal block: its ``inverse`` in full; or a ``diagonal``, and all ``E`` beside all ``S`` in ``factors``."""
 
 DENSE_LIMIT = 2048  # the widest block whose inverse is held in full, if the block itself is
-_ALWAYS_DENSE = 128  # up to here a full inverse is no larger than the L-BFGS history
-_CORRECTION_ENTRIES = 2**21  # in each factor of a low-rank correction
-_WORTH_CORRECTING = 3.0  # a low-rank correction is spent only on errors beyond this factor
+_ALWAYS_DENSE = 128  # up to here a full inverse is about the size of the L-BFGS history
+_FACTOR_ENTRIES = 2**22  # the most that `factors` may hold
+_WORTH_CORRECTING = 3.0  # `factors` are spent only on errors beyond this ratio
 
 
-def build(blocks: Sequence[Block], diagonal: Tensor, shrinkage: float) -> Preconditioner:
+def build(blocks: Sequence[Block], diagonal: Tensor, shrinkage: float) -> list[Part]:
     """``(s·M_i + shrinkage·diag(M))⁻¹`` for a dense block, else ``diag(M)⁻¹``. ``s`` scales ``M_i`` up to ``M``."""
     diagonals = diagonal.split([block.diagonal.shape[-1] for block in blocks], -1)
-    return [_build_block(block, D, shrinkage) for block, D in zip(blocks, diagonals, strict=True)]
+    return [_build_part(block, D, shrinkage) for block, D in zip(blocks, diagonals, strict=True)]
 
 
-def apply(preconditioner: Preconditioner, R: Tensor) -> Tensor:
-    parts = [_apply_block(block, rows) for block, rows in zip(preconditioner, _split(preconditioner, R), strict=True)]
-    return parts[0] if len(parts) == 1 else torch.cat(parts, -2)
+def apply(parts: Sequence[Part], R: Tensor, *probes: Tensor) -> tuple[Tensor, list[Tensor]]:
+    """``P R``, and from the same pass over ``P``, ``⟨Z, P Z⟩`` for each probe ``Z``."""
+    product, forms = torch.empty_like(R), []
+    for part, rows in _with_rows(parts):
+        own, *own_probes = (Z[..., rows, :] for Z in (R, *probes))
+        if "inverse" in part:
+            images = thin_product(part["inverse"], torch.cat([own, *own_probes], -1)).chunk(1 + len(probes), -1)
+            product[..., rows, :] = images[0]
+            forms.append([inner(Z, image) for Z, image in zip(own_probes, images[1:], strict=True)])
+        else:
+            _thin_apply(part, own, out=product[..., rows, :])
+            forms.append([_thin_gram(part, Z).diagonal(dim1=-2, dim2=-1).sum(-1) for Z in own_probes])
+    return product, [sum(terms[1:], terms[0]) for terms in zip(*forms, strict=True)]
 
 
-def learn(preconditioner: Preconditioner, S: Tensor, MS: Tensor) -> None:
-    """Makes the preconditioner map ``MS`` to ``S``, and keeps it positive definite."""
-    for block, *pair in zip(preconditioner, _split(preconditioner, S), _split(preconditioner, MS), strict=True):
-        _learn_block(block, *pair)
+def learn(parts: Sequence[Part], S: Tensor, Y: Tensor) -> None:
+    """Makes ``P`` map ``Y`` to ``S``, and keeps it positive definite."""
+    for part, rows in _with_rows(parts):
+        (_learn_in_full if "inverse" in part else _learn_thin)(part, S[..., rows, :], Y[..., rows, :])
 
 
-def _split(preconditioner: Preconditioner, R: Tensor) -> Sequence[Tensor]:
-    return R.split([block.get("inverse", block.get("diagonal", R)).shape[-2] for block in preconditioner], -2)
+def _with_rows(parts: Sequence[Part]) -> Iterator[tuple[Part, slice]]:
+    end = 0
+    for part in parts:
+        start, end = end, end + part["inverse" if "inverse" in part else "diagonal"].shape[-2]
+        yield part, slice(start, end)
 
 
-def _build_block(block: Block, D: Tensor, shrinkage: float) -> dict[str, Tensor]:
+def _build_part(block: Block, D: Tensor, shrinkage: float) -> Part:
     n = D.shape[-1]
     if block.dense is None or n > DENSE_LIMIT:
         return {"inverse": torch.diag_embed(1 / D)} if n <= _ALWAYS_DENSE else {"diagonal": 1 / D[..., None]}
@@ -55,47 +70,55 @@ def _build_block(block: Block, D: Tensor, shrinkage: float) -> dict[str, Tensor]
     factor, failed = torch.linalg.cholesky_ex(model)
     if failed.any():  # only the sum of the M_i has to be definite
         factor = torch.where(failed[..., None, None] > 0, eye_like(factor), factor)
-    return {"inverse": torch.cholesky_inverse(factor).mul_(scale).contiguous()}
+    return {"inverse": scale.mul_(torch.cholesky_inverse(factor).mT)}
 
 
-def _apply_block(block: dict[str, Tensor], R: Tensor) -> Tensor:
-    if "inverse" in block:
-        return block["inverse"] @ R
-    product = block["diagonal"] * R
-    if "left" in block:
-        product += block["left"] @ (block["right"].mT @ R) + block["right"] @ (block["left"].mT @ R)
-    return product
+def _thin_apply(part: Part, R: Tensor, out: Tensor | None = None) -> Tensor:
+    out = torch.mul(part["diagonal"], R, out=out)
+    if (F := part.get("factors")) is not None:
+        add_product_(out, F, (F.mT @ R).roll(F.shape[-1] // 2, -2))
+    return out
 
 
-def _learn_block(block: dict[str, Tensor], S: Tensor, Y: Tensor) -> None:
-    """``P ← (I - S Yᵀ) P (I - Y Sᵀ) + S Sᵀ``, in a basis of the step with ``SᵀY = I``."""
-    n = S.shape[-2]
-    if "left" in block and block["left"].shape[-1] >= min(n // 2, _CORRECTION_ENTRIES // n):
+def _thin_gram(part: Part, Z: Tensor) -> Tensor:
+    """``ZᵀPZ``, at half the cost of forming ``P Z``."""
+    gram = Z.mT @ (part["diagonal"] * Z)
+    if "factors" in part:
+        along_E, along_S = (part["factors"].mT @ Z).chunk(2, -2)
+        gram += 2 * along_E.mT @ along_S
+    return sym(gram)
+
+
+def _learn_in_full(part: Part, S: Tensor, Y: Tensor) -> None:
+    basis = _reliable_basis(S.mT @ Y)
+    S, Y = S @ basis, Y @ basis
+    E = _partner(S, Y, thin_product(part["inverse"], Y))
+    add_product_(part["inverse"], torch.cat([E, S], -1), torch.cat([S, E], -1).mT)
+
+
+def _learn_thin(part: Part, S: Tensor, Y: Tensor) -> None:
+    n, p = S.shape[-2:]
+    earlier = part.get("factors", S[..., :0])
+    if earlier.shape[-1] + 2 * p >= min(n, _FACTOR_ENTRIES // n):
         return
     basis = _reliable_basis(S.mT @ Y)
-    PY = _apply_block(block, Y)
-    T = basis.mT @ sym(Y.mT @ PY) @ basis
-    if "inverse" not in block:
-        ratios, rotation = eigh(T)
-        wrong = (ratios > _WORTH_CORRECTING) | ((ratios < 1 / _WORTH_CORRECTING) & (ratios > 1e-12))
-        kept = wrong.reshape(-1, wrong.shape[-1]).any(0)
-        if not kept.any():
-            return
-        basis, T = (basis @ rotation * wrong[..., None, :])[..., kept], torch.diag_embed(ratios[..., kept])
-    S = S @ basis
-    E = S @ ((eye_like(T) + T) / 2) - PY @ basis
-    if "inverse" in block:
-        P, left, right = (
-            A.view(-1, *A.shape[-2:]) for A in (block["inverse"], torch.cat([E, S], -1), torch.cat([S, E], -1))
-        )
-        P.baddbmm_(left, right.mT)
-    else:
-        for side, columns in (("left", E), ("right", S)):
-            block[side] = torch.cat([block[side], columns], -1) if side in block else columns
+    ratios, rotation = eigh(basis.mT @ _thin_gram(part, Y) @ basis)  # all 1 where P is right, 0 where unreliable
+    wrong = (ratios > _WORTH_CORRECTING) | ((ratios < 1 / _WORTH_CORRECTING) & (ratios > 1e-12))
+    if (kept := wrong.reshape(-1, p).any(0)).any():
+        basis = (basis @ rotation * wrong[..., None, :])[..., kept]
+        S, Y = S @ basis, Y @ basis
+        earlier_E, earlier_S = earlier.tensor_split(2, -1)
+        part["factors"] = torch.cat([earlier_E, _partner(S, Y, _thin_apply(part, Y)), earlier_S, S], -1)
+
+
+def _partner(S: Tensor, Y: Tensor, PY: Tensor) -> Tensor:
+    """The ``E`` of the update."""
+    T = sym(Y.mT @ PY)
+    return S @ ((eye_like(T) + T) / 2) - PY
 
 
 def _reliable_basis(gram: Tensor) -> Tensor:
-    """Whitens ``SᵀMS``, with a zero column for each direction that tracking or rounding errors could have made.
+    """Whitens ``SᵀY``, with a zero column for each direction that tracking or rounding errors could have made.
 
     The exact matrix is symmetric, so its skew part shows how large those errors are.
     """

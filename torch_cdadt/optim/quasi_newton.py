@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_cdadt.linalg import eye_like, inverse_sqrt, norm, sym
+from torch_cdadt.linalg import add_product_, eye_like, inner, inverse_sqrt, norm, sym
 from torch_cdadt.manifold import orthonormalize
 from torch_cdadt.network import Communicator
 from torch_cdadt.optim import lbfgs, preconditioner
@@ -54,58 +54,33 @@ def dissolve(X: Tensor, U: Tensor, V: Tensor, size: int) -> Frame:
     rescale = inverse_sqrt(gram)
     X, V, U = X @ rescale, V @ (size * rescale), U @ (size * rescale)
     multiplier = sym(X.mT @ U)
-    return Frame(X, V, U - V @ multiplier, norm(multiplier), norm(gram - eye_like(gram)))
+    return Frame(X, V, add_product_(U, V, multiplier, alpha=-1.0), norm(multiplier), norm(gram - eye_like(gram)))
 
 
 def propose(slots: Sequence[Slot], shared: State, comm: Communicator) -> Proposal:
+    """Learns from the last step, and plans the next."""
     frames = [_frame(slot, comm.size) for slot in slots]
-    points = [frame.X for frame in frames]
-    x, v, r = (flatten([frame[k] for frame in frames]) for k in range(3))
-    multiplier, feasibility = (torch.stack([frame[k] for frame in frames]).amax(0) for k in (3, 4))
-
-    def precondition(row: Tensor) -> Tensor:
-        pairs = zip(slots, unflatten(row, points), strict=True)
-        return flatten([preconditioner.apply(s.state["preconditioner"], R) if s.manifold else R for s, R in pairs])
-
+    points, products, residuals, multipliers, violations = zip(*frames, strict=True)
+    x, v, r = flatten(points), flatten(products), flatten(residuals)
+    multiplier, feasibility = torch.stack(multipliers).amax(0), torch.stack(violations).amax(0)
     if "history" not in shared:
         shared["history"] = lbfgs.empty_history(x)
         shared["radius"] = shared["blind_step"] = x.new_full((*comm.batch_shape, 1, 1), _LONGEST_STEP)
-        shared["gain"] = torch.zeros_like(shared["radius"])
-    slope = torch.zeros_like(shared["radius"])
-    if "previous" in shared:
-        s, Ms, y = (now - before for now, before in zip((x, v, r), shared["previous"], strict=True))
-        for slot, S, MS in zip(slots, unflatten(s, points), unflatten(Ms, points), strict=True):
-            if slot.manifold:
-                preconditioner.learn(slot.state["preconditioner"], S, MS)
-        length = (s @ Ms.mT).abs().sqrt()
-        curvature, end_slope = s @ y.mT, s @ r.mT
-        convex = lbfgs.remember(shared["history"], s, y, length)
-        shared["gain"] = torch.where(convex, curvature / (y @ precondition(y).mT), 0.0)
-        overshot = 2 * end_slope > curvature  # by the trapezoid rule, the objective went up
-        _adapt_radius(shared, length, overshot, feasibility[..., None, None], x)
-        slope = torch.maximum(end_slope.abs(), (end_slope - curvature).abs()) / length
-    shared["previous"] = [x, v, r]
+    y, curvature, slope = _review_last_step(slots, shared, (x, v, r), feasibility)
 
-    residual = (r @ precondition(r).mT).abs().sqrt()
+    q, alpha = lbfgs.first_loop(shared["history"], r)
+    Pq, (rPr, yPy) = _precondition(slots, q, r, y)
+    residual = rPr.abs().sqrt()
     # With no curvature to go by, follow the preconditioned residual for a set distance.
-    gain = torch.where(shared["gain"] > 0, shared["gain"], shared["blind_step"] / residual).nan_to_num(0.0, 0.0, 0.0)
-    base_length = []
+    gain = torch.where(curvature > 0, curvature / yPy, shared["blind_step"] / residual).nan_to_num(0, 0, 0)
+    weights = lbfgs.second_loop(shared["history"], alpha, Pq, gain)
+    length = (gain**2 * (q @ Pq.mT).abs() + weights @ weights.mT).sqrt()  # as if the step's parts were orthogonal
+    shrink = (shared["radius"] / length).clamp_max(1.0)
+    step = add_product_(Pq.mul_(shrink * gain), shrink * weights, shared["history"]["steps"])
 
-    def initial(q: Tensor) -> Tensor:
-        base = gain * precondition(q)
-        base_length.append(gain * (q @ base.mT).abs())
-        return base
-
-    step, weights = lbfgs.direction(shared["history"], r, initial)
-    estimated_length = (base_length[0] + weights @ weights.mT).sqrt()
-    step *= (shared["radius"] / estimated_length).clamp_max(1.0)
-
-    targets = [
-        frame.X - _tangent(D, frame) if slot.manifold else frame.X - D
-        for slot, frame, D in zip(slots, frames, unflatten(step, points), strict=True)
-    ]
-    measures = residual[..., 0, 0], slope[..., 0, 0].nan_to_num(0.0, 0.0), multiplier
-    return Proposal(targets, relative_residual(shared, *measures, coarsest_dtype(slots)), feasibility)
+    targets = [_descend(slot, frame, D) for slot, frame, D in zip(slots, frames, unflatten(step, points), strict=True)]
+    stationarity = relative_residual(shared, residual[..., 0, 0], slope[..., 0, 0], multiplier, coarsest_dtype(slots))
+    return Proposal(targets, stationarity, feasibility)
 
 
 def stay(shared: State) -> None:
@@ -121,16 +96,48 @@ def _frame(slot: Slot, size: int) -> Frame:
     return Frame(X, X, size * U, zero, zero)
 
 
-def _tangent(D: Tensor, frame: Frame) -> Tensor:
-    return D - frame.X @ sym(frame.V.mT @ D)
+def _review_last_step(
+    slots: Sequence[Slot], shared: State, now: Sequence[Tensor], infeasibility: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Updates preconditioners, history and radius. Returns ``y``, ``⟨s, y⟩`` and the steepest slope along the step."""
+    before, shared["previous"] = shared.get("previous"), list(now)
+    if before is None:
+        return now[-1], torch.zeros_like(shared["radius"]), torch.zeros_like(shared["radius"])
+    s, Ms, y = (new - old for new, old in zip(now, before, strict=True))
+    points = [slot.point for slot in slots]
+    for slot, S, MS in zip(slots, unflatten(s, points), unflatten(Ms, points), strict=True):
+        if slot.manifold:
+            preconditioner.learn(slot.state["preconditioner"], S, MS)
+    length, curvature, end_slope = (s @ Ms.mT).abs().sqrt(), s @ y.mT, s @ now[-1].mT
+    lbfgs.remember(shared["history"], s, y, length)
+
+    # By the trapezoid rule, the objective went up where the slopes at the two ends sum to more than zero.
+    radius = torch.where(2 * end_slope > curvature, length / 2, torch.maximum(shared["radius"], 2 * length))
+    # A tangent step D violates the constraint by exactly DᵀMD, which shows how much of the step was on a manifold.
+    radius = torch.fmin(radius, _LONGEST_STEP * length / infeasibility.sqrt()[..., None, None])
+    shortest = 16 * torch.finfo(s.dtype).eps
+    shared["radius"], shared["blind_step"] = radius.clamp_min(shortest), radius.minimum(2 * length).clamp_min(shortest)
+    slope = torch.maximum(end_slope.abs(), (end_slope - curvature).abs()) / length
+    return y, curvature, slope.nan_to_num(0, 0)
 
 
-def _adapt_radius(shared: State, length: Tensor, overshot: Tensor, infeasibility: Tensor, x: Tensor) -> None:
-    """Halves the radius after an overshoot, and otherwise lets steps double.
+def _precondition(slots: Sequence[Slot], row: Tensor, *probes: Tensor) -> tuple[Tensor, Tensor]:
+    """As ``preconditioner.apply``, across all parameters."""
+    points = [slot.point for slot in slots]
+    products, forms = [], []
+    for slot, R, *own in zip(slots, *(unflatten(z, points) for z in (row, *probes)), strict=True):
+        if slot.manifold:
+            product, own_forms = preconditioner.apply(slot.state["preconditioner"], R, *own)
+        else:
+            product, own_forms = R.clone(), [inner(Z, Z) for Z in own]
+        products.append(product)
+        forms.append(torch.stack(own_forms))
+    return flatten(products), torch.stack(forms).sum(0)[..., None, None]
 
-    A tangent step ``D`` violates the constraint by exactly ``DᵀMD``, which shows how much of it was on a manifold.
-    """
-    radius = torch.where(overshot, length / 2, torch.maximum(shared["radius"], 2 * length))
-    radius = torch.fmin(radius, _LONGEST_STEP * length / infeasibility.sqrt())
-    shared["radius"] = radius.clamp_min(16 * torch.finfo(x.dtype).eps)
-    shared["blind_step"] = torch.minimum(2 * length, shared["radius"]).clamp_min(16 * torch.finfo(x.dtype).eps)
+
+def _descend(slot: Slot, frame: Frame, D: Tensor) -> Tensor:
+    """``X`` less the tangent part of ``D``, which is ``D - X sym(VᵀD)``. Overwrites ``D``."""
+    if not slot.manifold:
+        return frame.X - D
+    normal = sym(frame.V.mT @ D)
+    return add_product_(D, frame.X, eye_like(normal) + normal, beta=-1.0)

@@ -50,5 +50,5 @@ def flatten(matrices: Sequence[Tensor]) -> Tensor:
 
 
 def unflatten(row: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
-    parts = row.split([matrix.shape[-2:].numel() for matrix in like], -1)
+    parts = [row] if len(like) == 1 else row.split_with_sizes([matrix.shape[-2:].numel() for matrix in like], -1)
     return [part.reshape(matrix.shape).to(matrix.dtype) for part, matrix in zip(parts, like, strict=True)]

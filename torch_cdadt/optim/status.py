@@ -65,7 +65,7 @@ class Status:
     def gossip(self, values: list[Tensor], watch: Field) -> list[Tensor]:
         """Mixes the values and spreads the reports. Raises once a failure of the watched kind is known to all."""
         mixed, (reports,) = self._comm.gossip(values, self._rounds, [self._reports])
-        self._reports = self._shared["reports"] = reports.clone()
+        self._reports = self._shared["reports"] = reports
         rows = self._comm.first(reports).tolist()
         self.agreed = rows[-1]
         for row in rows if self._comm.batch_shape else rows[-1:]:  # a simulation has nobody to wait for
