@@ -1,17 +1,19 @@
 """The published rule, Algorithm 1, with optional momentum and preconditioning."""
 
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from torch_cdadt.linalg import eye_like, norm, sym
+from torch_cdadt.linalg import eye_like, inner, norm, sym
 from torch_cdadt.network import Communicator
 from torch_cdadt.optim import preconditioner
 from torch_cdadt.optim.rule import Proposal, coarsest_dtype, relative_residual, survey
 from torch_cdadt.optim.slot import Slot, State
 
 _SHRINKAGE = 0.3  # strong, because noisy products cannot teach the preconditioner anything
+_LONGEST_STEP = 0.1  # of a preconditioned column before momentum, in the norm of M
 
 
 def start(slots: Sequence[Slot], comm: Communicator) -> None:
@@ -45,7 +47,7 @@ def propose(slots: Sequence[Slot], shared: State, comm: Communicator) -> Proposa
             )
             residual, U, infeasibility = residual / state["row_units"], U / state["row_units"], norm(violation)
         if "preconditioner" in state:
-            H, _ = preconditioner.apply(state["preconditioner"], H)
+            H = _preconditioned(H, state["preconditioner"], group["lr"])
         if group["momentum"]:
             H = state["momentum_buffer"] = H.add(state.get("momentum_buffer", 0.0), alpha=group["momentum"])
         points.append(slot.point - group["lr"] * H)
@@ -54,6 +56,13 @@ def propose(slots: Sequence[Slot], shared: State, comm: Communicator) -> Proposa
     residual, gradient, feasibility = torch.linalg.vector_norm(torch.stack(measures), dim=0)
     slope = residual.where(feasibility < 0.5, 0.0)  # far from the manifold it says nothing about the problem
     return Proposal(points, relative_residual(shared, residual, slope, gradient, coarsest_dtype(slots)), feasibility)
+
+
+def _preconditioned(H: Tensor, parts: Sequence[preconditioner.Part], lr: float) -> Tensor:
+    """``P H``, clipped: a batch that holds a rare feature makes it long enough to throw ``X`` off the manifold."""
+    direction, _ = preconditioner.apply(parts, H)
+    length = lr * inner(H, direction).abs().sqrt()
+    return direction * (_LONGEST_STEP * math.sqrt(H.shape[-1]) / length).clamp_max(1.0)[..., None, None]
 
 
 def disagreement(slots: Sequence[Slot], sent: Sequence[Tensor], mixed: Sequence[Tensor]) -> Tensor:
