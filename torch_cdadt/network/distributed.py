@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
@@ -39,10 +40,10 @@ class ProcessCommunicator(Communicator):
             return tensor[None]
         message = tensor.detach().to(self._transport.device).contiguous()
         if self.rank > 0:
-            self._exchange([(0, message)], [])
+            self._exchange([(0, message)], [[]])
             return None
         stacked = message.expand(self.size, *message.shape).clone()
-        self._exchange([], list(enumerate(stacked))[1:])
+        self._exchange([], [list(enumerate(stacked))[1:]])
         return stacked.to(tensor.device)
 
     def _gossip(self, values: Sequence[Tensor], flags: Sequence[Tensor], rounds: Polynomial) -> list[Tensor]:
@@ -52,9 +53,8 @@ class ProcessCommunicator(Communicator):
         dtype = max(tensors, key=Tensor.element_size).dtype
         mailbox = self._mailbox(sum(map(Tensor.numel, values)), sum(map(Tensor.numel, flags)), dtype, rounds)
         mailbox.pack(tensors)
-        for index in range(len(rounds)):
-            self._exchange(mailbox.sends, mailbox.receives)
-            mailbox.absorb(index)
+        with np.errstate(all="ignore"):  # values that are not finite are the caller's to report
+            self._exchange(mailbox.sends, mailbox.receives, mailbox.absorb)
         return mailbox.unpack(tensors)
 
     def _make_mailbox(self, values: int, flags: int, dtype: torch.dtype, rounds: Polynomial) -> Mailbox:
@@ -62,13 +62,17 @@ class ProcessCommunicator(Communicator):
         weights = {neighbor: self.topology.mixing_matrix[self.rank, neighbor] for neighbor in self.neighbors}
         return Mailbox(weights, rounds, values, flags, dtype, self._transport.device)
 
-    def _exchange(self, sends: Messages, receives: Messages) -> None:
+    def _exchange(
+        self, sends: Messages, receives: Sequence[Messages], after_round: Callable[[int], None] | None = None
+    ) -> None:
         assert self._transport is not None
         try:
-            for peer, _ in receives or sends:
+            for peer, _ in receives[0] or sends:
                 if peer not in self._connected:
                     self._connect(peer)
-            self._transport.exchange(sends, receives)
+            for index in self._transport.exchange(sends, receives):
+                if after_round:
+                    after_round(index)
         except LinkError as error:
             self._transport.hang_up(sorted(self._connected))
             culprit = self._rendezvous.find_culprit(error.peers)

@@ -30,36 +30,34 @@ class Mailbox:
         dtype: torch.dtype,
         device: torch.device,
     ) -> None:
-        # The rows: each neighbor's message, this agent's own of the round before, and its own.
-        table = torch.zeros(len(weights) + 2, values + flags, dtype=dtype, device=device)
-        self._message = table[-1]
+        self._message = torch.zeros(values + flags, dtype=dtype, device=device)
+        # Rounds take turns at two inboxes. Each has a row a neighbor, and one for the own values of the round before.
+        inboxes = self._message.repeat(2, len(weights) + 1, 1)
         self.sends = [(neighbor, self._message) for neighbor in weights]
-        self.receives = list(zip(weights, table, strict=False))
+        turns = [list(zip(weights, inbox, strict=False)) for inbox in inboxes]
+        self.receives = [turns[index % 2] for index in range(len(rounds))]
 
-        coefficients = table.new_tensor([[*(b * w for w in weights.values()), c] for b, c in rounds.rounds])
-        scratch = torch.empty_like(table[:, :values])
         # On small messages a round is all call overhead, and NumPy's is a fraction of torch's.
         self._math: Any = np if device.type == "cpu" else torch
         view: Any = Tensor.numpy if device.type == "cpu" else Tensor.detach
-        self._coefficients = view(coefficients)
-        self._differences, self._change = view(scratch[:-1]), view(scratch[-1])
-        self._others, self._before, self._own = (view(table[rows, :values]) for rows in (slice(-1), -2, -1))
-        self._heard = list(view(table[:-2, values:])) if flags else []
-        self._flags = view(table[-1, values:])
+        coefficients = [[*(b * weight for weight in weights.values()), c] for b, c in rounds.rounds]
+        self._coefficients = view(inboxes.new_tensor(coefficients))
+        self._own, self._flags = view(self._message[:values]), view(self._message[values:])
+        self._others = list(view(inboxes[..., :values]))
+        self._heard = [list(view(inbox[:-1, values:])) if flags else [] for inbox in inboxes]
+        self._change = view(inboxes.new_empty(values))
 
     def pack(self, tensors: Sequence[Tensor]) -> None:
         torch.cat([tensor.reshape(-1).to(self._message) for tensor in tensors], out=self._message)
-        self._before[:] = self._own
+        self._others[0][-1] = self._own
 
     def absorb(self, index: int) -> None:
         """Does round ``index`` on differences between messages, so that rounding cannot move an agreed value."""
-        if len(self._own):
-            with np.errstate(all="ignore"):
-                self._math.subtract(self._others, self._own, out=self._differences)
-                self._math.matmul(self._coefficients[index], self._differences, out=self._change)
-                self._before[:] = self._own
-                self._own += self._change
-        for heard in self._heard:
+        turn = index % 2
+        self._others[1 - turn][-1] = self._own
+        self._others[turn] -= self._own
+        self._own += self._math.matmul(self._coefficients[index], self._others[turn], out=self._change)
+        for heard in self._heard[turn]:
             self._math.maximum(self._flags, heard, out=self._flags)
 
     def unpack(self, like: Sequence[Tensor]) -> list[Tensor]:

@@ -1,6 +1,6 @@
 """Point-to-point messages over a process group."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from datetime import timedelta
 from typing import Protocol, TypeAlias
@@ -27,8 +27,12 @@ class Transport(Protocol):
     def connect(self, peer: int) -> None:
         """Opens the link to a peer, which makes the same call."""
 
-    def exchange(self, sends: Messages, receives: Messages) -> None:
-        """Sends and receives contiguous tensors on ``device``, each paired with a peer's rank."""
+    def exchange(self, sends: Messages, receives: Sequence[Messages]) -> Iterator[int]:
+        """Runs a round for each entry of ``receives``, and yields its index once it is complete.
+
+        Every round sends what the tensors of ``sends`` hold by then. Two rounds in a row must receive into different
+        tensors. All tensors are contiguous and on ``device``.
+        """
 
     def hang_up(self, peers: Sequence[int]) -> None:
         """Closes the links after a failure, so that it spreads without waiting for a timeout at each hop."""
@@ -43,19 +47,31 @@ class GlooTransport:
         self._timeout = timedelta(seconds=timeout)
 
     def connect(self, peer: int) -> None:
-        self.exchange([(peer, torch.zeros(1, device=self.device))], [(peer, torch.zeros(1, device=self.device))])
+        greeting, reply = torch.zeros(2, 1, device=self.device)
+        next(self.exchange([(peer, greeting)], [[(peer, reply)]]))
 
-    def exchange(self, sends: Messages, receives: Messages) -> None:
-        pending = []
-        try:
-            for peer, tensor in receives:
-                pending.append((peer, self._group.recv([tensor], peer, _TAG)))
-            for peer, tensor in sends:
-                pending.append((peer, self._group.send([tensor], peer, _TAG)))
-            for peer, work in pending:  # noqa: B007 (the handler reads `peer`)
-                work.wait(self._timeout)
-        except RuntimeError as error:
-            raise LinkError([peer]) from error
+    def exchange(self, sends: Messages, receives: Sequence[Messages]) -> Iterator[int]:
+        # Gloo holds a message back until it hears that the receiver is ready. Posting each receive a round early
+        # takes that trip off the critical path.
+        arriving = self._post(self._group.recv, receives[0])
+        for index in range(len(receives)):
+            pending = arriving + self._post(self._group.send, sends)
+            arriving = self._post(self._group.recv, receives[index + 1] if index + 1 < len(receives) else [])
+            for peer, work in pending:
+                try:
+                    work.wait(self._timeout)
+                except RuntimeError as error:
+                    raise LinkError([peer]) from error
+            yield index
+
+    def _post(self, operation: Callable[..., dist.Work], messages: Messages) -> list[tuple[int, dist.Work]]:
+        posted = []
+        for peer, tensor in messages:
+            try:
+                posted.append((peer, operation([tensor], peer, _TAG)))
+            except RuntimeError as error:
+                raise LinkError([peer]) from error
+        return posted
 
     def hang_up(self, peers: Sequence[int]) -> None:
         # Gloo has no call for this, but closes all its connections when a wait times out.
@@ -78,14 +94,16 @@ class NcclTransport:
     def connect(self, peer: int) -> None:
         """Does nothing: the first batch opens the links, and must not be a pair's alone."""
 
-    def exchange(self, sends: Messages, receives: Messages) -> None:
-        batch = [dist.P2POp(dist.irecv, tensor, peer, self._group) for peer, tensor in receives]
-        batch += [dist.P2POp(dist.isend, tensor, peer, self._group) for peer, tensor in sends]
-        try:
-            for work in dist.batch_isend_irecv(batch):
-                work.wait(self._timeout)  # only with a timeout does it block the host, and raise
-        except RuntimeError as error:  # the batch fails as a whole
-            raise LinkError(sorted({peer for peer, _ in (*receives, *sends)})) from error
+    def exchange(self, sends: Messages, receives: Sequence[Messages]) -> Iterator[int]:
+        for index, arriving in enumerate(receives):
+            batch = [dist.P2POp(dist.irecv, tensor, peer, self._group) for peer, tensor in arriving]
+            batch += [dist.P2POp(dist.isend, tensor, peer, self._group) for peer, tensor in sends]
+            try:
+                for work in dist.batch_isend_irecv(batch):
+                    work.wait(self._timeout)  # only with a timeout does it block the host, and raise
+            except RuntimeError as error:  # the batch fails as a whole
+                raise LinkError(sorted({peer for peer, _ in (*arriving, *sends)})) from error
+            yield index
 
     def hang_up(self, peers: Sequence[int]) -> None:
         self._group.abort()
