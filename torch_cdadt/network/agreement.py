@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
-from torch_cdadt.errors import DivergenceError, InputError
+from torch_cdadt.errors import InputError
 
 Report: TypeAlias = dict[str, Any]
 
@@ -20,8 +20,8 @@ def report(check: Callable[[], Mapping[str, Any] | None]) -> Report:
     """Runs a check, and returns its facts or its objection in a form that can travel."""
     try:
         return {"facts": check() or {}}
-    except (InputError, DivergenceError) as error:
-        return {"error": str(error), "diverged": isinstance(error, DivergenceError)}
+    except InputError as error:
+        return {"error": str(error)}
 
 
 def require_agreement(reports: Sequence[Report]) -> None:
@@ -29,7 +29,7 @@ def require_agreement(reports: Sequence[Report]) -> None:
     if objection := next((own for own in reports if "error" in own), None):
         ranks = [rank for rank, own in enumerate(reports) if own == objection]
         whose = "" if len(ranks) == len(reports) else f"{name_agents(ranks)}: "
-        raise (DivergenceError if objection["diverged"] else InputError)(whose + objection["error"])
+        raise InputError(whose + objection["error"])
     for key in dict.fromkeys(key for own in reports for key in own["facts"]):
         holders = defaultdict(list)
         for rank, own in enumerate(reports):

@@ -87,7 +87,7 @@ class Communicator(ABC):
 
     def broadcast(self, *tensors: Tensor) -> list[Tensor]:
         """Agent 0's tensors, on every agent."""
-        first = self.stack([torch.tensor(rank == 0) for rank in self.ranks])
+        first = self.stack([torch.tensor(rank == 0, device="cpu") for rank in self.ranks])
         masks = [first.to(t.device).view(first.shape + (1,) * (t.ndim - first.ndim)) for t in tensors]
         return self.maximum(*(t.where(mask, -math.inf) for t, mask in zip(tensors, masks, strict=True)))
 

@@ -11,7 +11,7 @@ from torch_cdadt.network.polynomial import Polynomial
 
 
 class Mailbox:
-    """Serves every run of gossip with the same sizes, so that a round allocates nothing.
+    """Serves every run of gossip with the same sizes, so that a round sets nothing up.
 
     A message is all the values, followed by all the flags.
 
@@ -38,14 +38,13 @@ class Mailbox:
         self.receives = [turns[index % 2] for index in range(len(rounds))]
 
         # On small messages a round is all call overhead, and NumPy's is a fraction of torch's.
-        self._math: Any = np if device.type == "cpu" else torch
+        self._maximum: Any = np.maximum if device.type == "cpu" else torch.maximum
         view: Any = Tensor.numpy if device.type == "cpu" else Tensor.detach
         coefficients = [[*(b * weight for weight in weights.values()), c] for b, c in rounds.rounds]
         self._coefficients = view(inboxes.new_tensor(coefficients))
         self._own, self._flags = view(self._message[:values]), view(self._message[values:])
         self._others = list(view(inboxes[..., :values]))
         self._heard = [list(view(inbox[:-1, values:])) if flags else [] for inbox in inboxes]
-        self._change = view(inboxes.new_empty(values))
 
     def pack(self, tensors: Sequence[Tensor]) -> None:
         torch.cat([tensor.reshape(-1).to(self._message) for tensor in tensors], out=self._message)
@@ -56,9 +55,9 @@ class Mailbox:
         turn = index % 2
         self._others[1 - turn][-1] = self._own
         self._others[turn] -= self._own
-        self._own += self._math.matmul(self._coefficients[index], self._others[turn], out=self._change)
+        self._own += self._coefficients[index] @ self._others[turn]
         for heard in self._heard[turn]:
-            self._math.maximum(self._flags, heard, out=self._flags)
+            self._maximum(self._flags, heard, out=self._flags)
 
     def unpack(self, like: Sequence[Tensor]) -> list[Tensor]:
         parts = self._message.split_with_sizes([tensor.numel() for tensor in like])

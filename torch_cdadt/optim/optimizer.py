@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 from torch.utils._pytree import tree_map_only
 
-from torch_cdadt.errors import ConvergenceWarning, DivergenceError, InputError
+from torch_cdadt.errors import ConvergenceWarning, InputError
 from torch_cdadt.linalg import norm
 from torch_cdadt.network import Communicator, polynomial
 from torch_cdadt.optim import fixed_step, options, quasi_newton, tracking
@@ -122,8 +122,13 @@ class CDADTOptimizer(torch.optim.Optimizer):
         device_type = self.param_groups[0]["params"][0].device.type
         with torch.autocast(device_type, enabled=False):
             fresh = self._start_if_changed(slots)
-            if not (fresh and self._self_tuning):  # that rule's start moves the point, so its gradient is stale
-                self._advance(slots)
+            status = Status(self._shared, self.comm, self._rounds(slots), slots[0].param)
+            if fresh and self._self_tuning:  # that rule's start has moved the point, so the gradient is only checked
+                status.blame(Field.BAD_GRADIENT, _not_finite([slot.gradient for slot in slots]))
+                status.gossip([], Field.BAD_GRADIENT)
+            else:
+                self._track(slots, status)
+                self._move(slots, status)
         self._shared["steps"] += 1
         return loss
 
@@ -195,8 +200,6 @@ class CDADTOptimizer(torch.optim.Optimizer):
         def check() -> dict[str, Any]:
             for group in self.param_groups:
                 options.check_group(group, self._self_tuning)
-            if not all(slot.gradient.isfinite().all() for slot in slots):
-                raise DivergenceError("the gradient at the start is not finite (NaN or infinity); check data and loss")
             return {**options.describe(slots, self.comm), "tol": shared["tol"], "gossip": shared["gossip"]}
 
         self.comm.agree(check)
@@ -211,34 +214,14 @@ class CDADTOptimizer(torch.optim.Optimizer):
         shared["layout"] = layout
         return True
 
-    def _advance(self, slots: list[Slot]) -> None:
-        shared, comm, dtype = self._shared, self.comm, coarsest_dtype(slots)
-        full = self._self_tuning or shared["gossip"] == "full"
-        rounds = comm.accelerated(dtype) if full else polynomial.power(shared["gossip"])
-        status = Status(shared, comm, rounds, slots[0].param)
-        status.report(Field.STOP, self._wants_to_stop)
-        self._track(slots, status)
-
-        proposal = (quasi_newton if self._self_tuning else fixed_step).propose(slots, shared, comm)
-        status.report(Field.STATIONARITY, proposal.stationarity)
-        status.report(Field.FEASIBILITY, proposal.feasibility)
-        status.report(Field.DISAGREEMENT, shared.get("disagreement", 0.0))
-        sent = proposal.points
-        if (diverged := _not_finite(sent)).any():
-            status.blame(Field.DIVERGED, diverged)
-            sent = [slot.point.where(diverged[..., None, None], X) for slot, X in zip(slots, sent, strict=True)]
-        mixed = status.gossip(sent, Field.DIVERGED)
-
-        self._conclude(status.agreed, DEFAULT_TOLERANCE[dtype] if shared["tol"] is None else shared["tol"])
-        if not self._self_tuning:
-            shared["disagreement"] = fixed_step.disagreement(slots, sent, mixed)
-        elif self.converged:
-            return quasi_newton.stay(shared)
-        for slot, point in zip(slots, mixed, strict=True):
-            slot.move_to(point)
-        return None
+    def _rounds(self, slots: list[Slot]) -> polynomial.Polynomial:
+        if self._self_tuning or self._shared["gossip"] == "full":
+            return self.comm.accelerated(coarsest_dtype(slots))
+        return polynomial.power(self._shared["gossip"])
 
     def _track(self, slots: list[Slot], status: Status) -> None:
+        """The step's first exchange."""
+        status.report(Field.STOP, self._wants_to_stop)
         terms = tracking.local_terms(slots, self.comm)
         if (broken := _not_finite([term.value for term in terms])).any():
             status.blame(Field.BAD_GRADIENT, broken)
@@ -254,12 +237,34 @@ class CDADTOptimizer(torch.optim.Optimizer):
         for slot in slots:
             slot.state["point"] = slot.point.clone()
 
+    def _move(self, slots: list[Slot], status: Status) -> None:
+        """The step's second exchange."""
+        shared, comm, dtype = self._shared, self.comm, coarsest_dtype(slots)
+        proposal = (quasi_newton if self._self_tuning else fixed_step).propose(slots, shared, comm)
+        status.report(Field.STATIONARITY, proposal.stationarity)
+        status.report(Field.FEASIBILITY, proposal.feasibility)
+        status.report(Field.DISAGREEMENT, shared.get("disagreement", 0.0))
+        sent = proposal.points
+        if (diverged := _not_finite(sent)).any():
+            status.blame(Field.DIVERGED, diverged)
+            sent = [slot.point.where(diverged[..., None, None], X) for slot, X in zip(slots, sent, strict=True)]
+        mixed = status.gossip(sent, Field.DIVERGED)
+
+        self._conclude(status.agreed, DEFAULT_TOLERANCE[dtype] if shared["tol"] is None else shared["tol"])
+        if not self._self_tuning:
+            shared["disagreement"] = fixed_step.disagreement(slots, sent, mixed)
+        elif self.converged:
+            quasi_newton.stay(shared)
+            return
+        for slot, point in zip(slots, mixed, strict=True):
+            slot.move_to(point)
+
     def _conclude(self, report: list[float], tol: float) -> None:
         shared = self._shared
         shared["stationarity"], shared["feasibility"] = report[Field.STATIONARITY], report[Field.FEASIBILITY]
         shared["converged"] = all(measure <= tol for measure in report[: Field.STOP])
         shared["stop_requested"] = report[Field.STOP] > 0
-        if self.converged or self.stationarity < 0.9 * shared.get("best", math.inf):
+        if self.converged or self.stationarity < 0.7 * shared.get("best", math.inf):
             shared["best"], shared["best_step"] = self.stationarity, self.steps
         if self.stalled and not shared.get("warned"):
             shared["warned"] = True

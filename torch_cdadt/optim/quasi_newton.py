@@ -17,7 +17,7 @@ from torch_cdadt.optim import lbfgs, preconditioner
 from torch_cdadt.optim.rule import Proposal, coarsest_dtype, relative_residual, survey
 from torch_cdadt.optim.slot import Slot, State, flatten, unflatten
 
-_SHRINKAGE = 0.003
+_SHRINKAGE = 0.01
 _LONGEST_STEP = 0.5  # on a manifold, in the norm of M, in which a column has length 1
 
 

@@ -30,8 +30,7 @@ def relative_residual(shared: State, residual: Tensor, slope: Tensor, gradient: 
     """
     shared["steepest"] = torch.fmax(shared.get("steepest", slope), slope)
     floor = 100 * torch.finfo(dtype).eps / DEFAULT_TOLERANCE[dtype] * gradient
-    scale = torch.maximum(shared["steepest"], floor).maximum(residual)
-    return torch.where(residual == 0, 0.0, residual / scale)
+    return (residual / torch.maximum(shared["steepest"], floor)).where(residual != 0, 0.0)
 
 
 def coarsest_dtype(slots: Sequence[Slot]) -> torch.dtype:

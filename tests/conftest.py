@@ -1,0 +1,27 @@
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+from torch_cdadt.job.cli import main
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture
+def cca(tmp_path, monkeypatch, capsys):
+    """Runs ``cdadt cca`` in a fresh working directory. Returns the exit status, and what it wrote to stderr."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*words, command="cca"):
+        capsys.readouterr()
+        return main([command, *map(str, words)]), capsys.readouterr().err
+
+    return run

@@ -1,0 +1,106 @@
+"""What can be checked of the nccl path without a GPU, and tests for those who have some."""
+
+from unittest import mock
+
+import numpy as np
+import pytest
+import torch
+import torch.distributed as dist
+
+import torch_cdadt as cdadt
+from tests.support.problems import Eigenproblem, train
+from tests.support.processes import run_agents, run_job
+from tests.support.reference import correlated_views, direct_correlations
+from tests.support.runs import read_result
+from torch_cdadt.cca.shard import summarize
+from torch_cdadt.cca.solver import Options, Solver
+from torch_cdadt.data.synthetic import synthetic
+from torch_cdadt.data.table import Table
+from torch_cdadt.network import group, polynomial
+from torch_cdadt.network.mailbox import Mailbox
+from torch_cdadt.network.transport import NcclTransport
+
+
+def solve_in_batches(rank):
+    """The nccl transport, over a gloo group."""
+    batches, real = [], dist.batch_isend_irecv
+
+    def record(batch):
+        assert all(op.tensor.is_contiguous() for op in batch)
+        batches.append({(op.op is dist.isend, op.peer): (op.tensor.numel(), op.tensor.dtype) for op in batch})
+        assert len(batches[-1]) == len(batch)
+        return real(batch)
+
+    def transport(backend, timeout):
+        return NcclTransport(dist.group.WORLD, timeout, torch.device("cpu"))
+
+    with mock.patch.object(group, "transport", transport), mock.patch.object(dist, "batch_isend_irecv", record):
+        comm, problem = cdadt.init("star"), Eigenproblem()
+        X = problem.parameter(comm)
+        train(cdadt.CDADTOptimizer([X], comm), lambda: problem.loss(X, comm))
+    return batches, problem.error(X)
+
+
+def test_every_round_is_one_batch_matched_on_both_sides():
+    batches, errors = zip(*run_agents(4, solve_in_batches, env=lambda rank: {"TORCH_GLOO_LAZY_INIT": 0}), strict=True)
+    assert max(errors) < 1e-8
+    for same_round in zip(*batches, strict=True):
+        for rank, batch in enumerate(same_round):
+            assert batch
+            assert all(same_round[peer][not sending, rank] == message for (sending, peer), message in batch.items())
+
+
+def test_the_device_is_set_before_the_group_is_made(monkeypatch):
+    calls = mock.Mock()
+    monkeypatch.setenv("LOCAL_RANK", "3")
+    monkeypatch.setenv("LOCAL_WORLD_SIZE", "4")
+    monkeypatch.setattr(torch.cuda, "set_device", calls.set_device)
+    monkeypatch.setattr(dist, "init_process_group", calls.init_process_group)
+    group.create(mock.Mock(size=4, timeout=5), "nccl")
+    assert [(call[0], call.args) for call in calls.mock_calls] == [
+        ("set_device", (3,)),
+        ("init_process_group", ("nccl",)),
+    ]
+
+
+def test_messages_stay_on_the_transports_device():
+    mailbox = Mailbox({1: 0.3, 2: 0.3}, polynomial.power(2), 6, 2, torch.float32, torch.device("meta"))
+    tensors = [torch.zeros(3, 2, device="meta"), torch.zeros(2, device="meta")]
+    mailbox.pack(tensors)
+    mailbox.absorb(0)
+    assert {tensor.device.type for _, tensor in (*mailbox.sends, *mailbox.receives[1])} == {"meta"}
+    assert [(t.shape, t.device) for t in mailbox.unpack(tensors)] == [(t.shape, t.device) for t in tensors]
+
+
+def solve_with_another_default_device(rank, lr):
+    """A tensor made without regard to its operands' device lands on ``meta``, where it cannot mix with them."""
+    comm, (a, b) = cdadt.init(), correlated_views()
+    with torch.device("meta"):
+        shards = summarize([(a[rank::2], b[rank::2])])
+        solver = Solver(shards, (Table(a), Table(b)), comm, Options(components=2, lr=lr), "cpu")
+        while not solver.optimizer.converged:
+            solver.step()
+        return solver.finish()[0].correlations
+
+
+@pytest.mark.parametrize("lr", [None, 0.02])
+def test_no_tensor_is_made_on_the_default_device(lr):
+    correlations = run_agents(2, solve_with_another_default_device, lr)[1]
+    np.testing.assert_allclose(correlations, direct_correlations(*correlated_views())[:2], atol=1e-8)
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")
+def test_nccl_without_a_gpu_is_refused(cca):
+    with pytest.raises(cdadt.InputError, match="needs a GPU"):
+        cdadt.init(backend="nccl")
+    assert cca("device=cuda") == (2, "error: device=cuda, but torch finds no GPU; use device=cpu\n")
+
+
+@pytest.mark.parametrize("processes", [0, 2])
+def test_the_job_on_gpus(processes, cca, tmp_path):
+    if torch.cuda.device_count() < max(processes, 1):
+        pytest.skip(f"needs {max(processes, 1)} GPU(s)")
+    words = "device=cuda", f"out={tmp_path}"
+    assert (max(run_job(processes, *words)[0]) if processes else cca(*words)[0]) == 0
+    exact = direct_correlations(*(table.values for table in synthetic()))[:5]
+    np.testing.assert_allclose(read_result(tmp_path)["correlations"], exact, atol=1e-8)
