@@ -16,7 +16,7 @@ from torch_cdadt.linalg import thin_product
 from torch_cdadt.network import Communicator
 from torch_cdadt.operators import Block, Operator
 
-_NARROW = 128  # a dense view of up to this many columns shows the preconditioner its Gram matrix in any case
+_NARROW = 128  # a view of up to this many columns shows the preconditioner its Gram matrix in any case
 
 
 @dataclass(frozen=True)
@@ -117,8 +117,7 @@ class SampleCovariance(Covariance):
     def blocks(self, X: Tensor) -> list[Block]:
         blocks = []
         for views in zip(*self._views, strict=True):
-            narrow = all(view.is_narrow for view in views)
-            dense = self._comm.stack([view.gram() for view in views]) if narrow else None
+            dense = self._comm.stack([view.gram() for view in views]) if len(views[0].diagonal) <= _NARROW else None
             blocks.append(Block(self._comm.stack([view.diagonal for view in views]), dense))
         return blocks
 
@@ -134,7 +133,6 @@ class _View:
         shift = displacement - shard.offset[columns]
         self.ridge = coordinates.tensor(ridge[:, None])
         self.diagonal = coordinates.tensor((shard.squares[columns] + shard.rows * displacement**2) * scale**2 + ridge)
-        self.is_narrow = isinstance(rows, np.ndarray) and len(scale) <= _NARROW
         self._shift: Tensor | None = None
         if isinstance(rows, np.ndarray):
             self._rows = coordinates.tensor((rows + shift) * scale)
@@ -151,7 +149,9 @@ class _View:
         return self._columns @ Z if self._shift is None else (self._columns @ Z).addr_(self._shift[0], Z.sum(0))
 
     def gram(self) -> Tensor:
-        return self._columns @ self._rows + self.ridge[:, 0].diag()
+        """A few columns at a time, so that sparse rows are never dense."""
+        identity = torch.eye(len(self.ridge), dtype=self.ridge.dtype, device=self.ridge.device)
+        return torch.cat([self.adjoint(self.times(E.contiguous())) + self.ridge * E for E in identity.split(8, 1)], 1)
 
 
 def _csr(matrix: Matrix, tensor: Callable[[np.ndarray], Tensor]) -> Tensor:

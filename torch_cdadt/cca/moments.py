@@ -53,6 +53,8 @@ def pool(shards: Sequence[Shard], comm: Communicator) -> Moments:
         raise InputError(f"CCA needs at least 2 rows, and the agents hold {rows} between them")
     if not np.isfinite(second).all():
         raise InputError("a column's squares overflow (values past about 1e150); divide it by a constant")
+    if ((second < 1e-290) & (first != 0)).any():
+        raise InputError("a column's squares underflow (values within about 1e-145); multiply it by a constant")
     return Moments(rows, origin, first / rows, np.maximum(second / rows - (first / rows) ** 2, 0.0))
 
 

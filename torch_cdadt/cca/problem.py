@@ -45,6 +45,10 @@ class Problem:
             _require_determined(np.split(diagonal > 0, self.widths[:1]), moments.rows - center)
         scale = np.divide(1, np.sqrt(diagonal) if standardize else 1, where=diagonal > 0, out=np.zeros_like(diagonal))
         self.coordinates = Coordinates(moments, scale, ridge, dtype, device)
+        # The part of Σ that equals M only adds a constant on the manifold, but drowns correlations that a large ridge
+        # has made tiny. So it is scaled down to the size that they can have.
+        unshrunk = np.split(moments.variance * scale**2, self.widths[:1])
+        self._shift = float(np.sqrt(unshrunk[0].max() * unshrunk[1].max())) if standardize else 1.0
         form = SampleCovariance if shards[0].scatter is None else GramCovariance
         self.covariance = form(shards, self.coordinates, comm)
         self.manifold = GeneralizedStiefel(self.covariance)
@@ -53,7 +57,7 @@ class Problem:
         """``f_i(X)`` for each agent in this process."""
         with torch.no_grad():
             within, across = self.covariance.products(X)
-        return _NegativeQuadraticForm.apply(X, within + across)
+        return _NegativeQuadraticForm.apply(X, torch.add(across, within, alpha=self._shift))
 
 
 class _NegativeQuadraticForm(torch.autograd.Function):

@@ -1,7 +1,8 @@
 """Drives the public optimizer on a CCA problem. The job and the estimator both go through here."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -82,10 +83,8 @@ class Solver:
         with torch.enable_grad():
             losses = self.problem.loss(self.X)
             losses.sum().backward()
-        try:
+        with self._blaming_components():
             self.optimizer.step()
-        except SingularMetricError as error:
-            raise self._too_many_components("the views' ranks are lower") from error
         return losses.detach()
 
     @torch.no_grad()
@@ -111,9 +110,9 @@ class Solver:
         if self.options.lr is not None:
             fix = "Leave lr unset to have the step tuned; or raise max_steps, or lower lr if the curves do not fall"
         elif optimizer.stalled:
-            fix = "Progress has stalled, as it does on nearly collinear columns: set a ridge, use float64 or raise tol"
+            fix = "Progress has stalled, as it does on nearly collinear columns or correlations near 1: raise ridge or tol"
         else:
-            fix = "Raise max_steps"
+            fix = "Raise max_steps; if the correlations crowd near 1, a larger ridge helps more"
         return f"after max_steps={optimizer.steps} steps, {state}. {fix}"
 
     def state_dict(self) -> dict[str, Any]:
@@ -129,7 +128,8 @@ class Solver:
     def _start(self, n: int, dtype: torch.dtype, device: torch.device | str) -> Tensor:
         p, seed = self.components, self.options.seed
         if self.options.lr is not None:
-            return self.problem.manifold.random(n, p, self.comm, seed=seed, dtype=dtype, device=device)
+            with self._blaming_components():
+                return self.problem.manifold.random(n, p, self.comm, seed=seed, dtype=dtype, device=device)
         X = torch.randn(n, p, generator=torch.Generator().manual_seed(seed), dtype=torch.float64, device="cpu")
         return X.to(device, dtype).expand(*self.comm.batch_shape, n, p)  # the self-tuning rule makes it feasible
 
@@ -142,6 +142,13 @@ class Solver:
             log.warning(
                 "the first correlation is 1. Unless the views share a column, rare values cause it: set a ridge"
             )
+
+    @contextmanager
+    def _blaming_components(self) -> Iterator[None]:
+        try:
+            yield
+        except SingularMetricError as error:
+            raise self._too_many_components("the views' ranks are lower") from error
 
     def _too_many_components(self, cause: str) -> InputError:
         return InputError(

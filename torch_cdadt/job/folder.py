@@ -56,6 +56,19 @@ class RunFolder:
                 f"cannot use {self.path} as the run's folder: {error.strerror}; choose another out"
             ) from error
 
+    def require_same_run(self, config: str) -> None:
+        """With no checkpoint to compare with, only the saved settings keep a resumed run off another's results."""
+        saved = self.path / CONFIG_FILE
+        if (
+            self.is_writer
+            and (self.path / RESULT_FILE).exists()
+            and not (saved.exists() and saved.read_text("utf-8") == config)
+        ):
+            raise InputError(
+                f"{self.path} holds the results of a run with other settings, and no checkpoint to resume from. "
+                "Choose another out, or use overwrite=true in place of resume=true"
+            )
+
     def write_config(self, text: str) -> None:
         if self.is_writer:
             write_text(self.path / CONFIG_FILE, text)

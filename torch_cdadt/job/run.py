@@ -121,13 +121,15 @@ class Job:
             "topology": comm.topology.signature,
             "the data's checksum": loaded.checksum,
         }
+        text = self._config(self.solver.components)
         self.checkpoints = Checkpoints(self.folder.path / "checkpoints", comm, identity)
         if settings.resume and (state := self.checkpoints.restore(rendezvous)):
             self.solver.load_state_dict(state)
             self._start_time -= state["seconds"]
+        elif settings.resume:
+            require_agreement(rendezvous.share(report(lambda: self.folder.require_same_run(text))))
 
         rendezvous.together(self.folder.prepare)
-        text = self._config(self.solver.components)
         rendezvous.together(lambda: self.folder.write_config(text))
         if settings.monitor:
             self.monitor = Monitor(

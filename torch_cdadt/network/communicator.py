@@ -71,6 +71,10 @@ class Communicator(ABC):
         """The fewest rounds that cross the graph and leave at most 0.4% of a disagreement."""
         return self._polynomial(polynomial.accelerated, dtype)
 
+    def exact(self, dtype: torch.dtype) -> Polynomial:
+        """Rounds that leave only rounding error of a disagreement."""
+        return self._polynomial(polynomial.exact, dtype)
+
     def mix(self, tensor: Tensor) -> Tensor:
         """One round of plain gossip: ``Σ_j W(i, j) tensor_j``."""
         return self.gossip([tensor], polynomial.power(1))[0][0]
@@ -82,7 +86,7 @@ class Communicator(ABC):
     def sum(self, *tensors: Tensor) -> list[Tensor]:
         """The sums over all agents: exact to rounding error, and bit for bit the same on each."""
         dtype = max(tensors, key=Tensor.element_size).dtype
-        means, _ = self.gossip(tensors, self._polynomial(polynomial.exact, dtype))
+        means, _ = self.gossip(tensors, self.exact(dtype))
         return [self.size * mean for mean in self.maximum(*means)]
 
     def broadcast(self, *tensors: Tensor) -> list[Tensor]:

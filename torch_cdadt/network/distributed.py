@@ -75,12 +75,20 @@ class ProcessCommunicator(Communicator):
                     after_round(index)
         except LinkError as error:
             self._transport.hang_up(sorted(self._connected))
-            culprit = self._rendezvous.find_culprit(error.peers)
-            raise NetworkError(
-                f"agent {self.rank} lost contact with its neighbor, {name_agents(error.peers)}"
-                f"{f': {culprit}' if culprit else ''}. Check that host and the link to it (and GLOO_SOCKET_IFNAME, "
-                f"if they never connected), or raise timeout from {self._rendezvous.timeout:g} s if it was only slow"
-            ) from error.__cause__
+            raise NetworkError(self._explain(error.peers)) from error.__cause__
+
+    def _explain(self, lost: Sequence[int]) -> str:
+        culprit = self._rendezvous.find_culprit(lost)
+        cause = f": {culprit}" if culprit else ""
+        if lost[0] not in self.neighbors:
+            return (
+                f"agent {self.rank} cannot reach {name_agents(lost)} for monitoring{cause}. "
+                "If only neighbors can connect, set strict=true, or give Monitor local=True"
+            )
+        return (
+            f"agent {self.rank} lost contact with its neighbor, {name_agents(lost)}{cause}. Check that host and its "
+            f"network, or raise timeout from {self._rendezvous.timeout:g} s if it was only slow"
+        )
 
     def _connect(self, peer: int) -> None:
         """Opens a link, in ascending order of peers so that no cycle of agents waits on itself."""

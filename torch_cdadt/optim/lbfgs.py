@@ -10,23 +10,23 @@ from torch import Tensor
 from torch_cdadt.linalg import eye_like
 from torch_cdadt.optim.slot import State
 
-MEMORY = 8
-
 
 def empty_history(like: Tensor) -> State:
+    """Room for 8 pairs, and for up to 32 where they are so short that they cost next to nothing."""
     *batch, _, size = like.shape
+    memory = min(max(2**14 // size, 8), 32)
     return {
-        "steps": like.new_zeros(*batch, MEMORY, size),
-        "changes": like.new_zeros(*batch, MEMORY, size),
-        "curvatures": torch.diag_embed(like.new_ones(*batch, MEMORY)),
-        "in_use": like.new_zeros(*batch, 1, MEMORY),
+        "steps": like.new_zeros(*batch, memory, size),
+        "changes": like.new_zeros(*batch, memory, size),
+        "curvatures": torch.diag_embed(like.new_ones(*batch, memory)),
+        "in_use": like.new_zeros(*batch, 1, memory),
         "count": 0,
     }
 
 
 def remember(history: State, s: Tensor, y: Tensor, length: Tensor) -> None:
     """Adds a pair. An agent that sees no positive curvature forgets all of its pairs."""
-    k = history["count"] % MEMORY
+    k = history["count"] % history["steps"].shape[-2]
     history["count"] += 1
     scale = torch.where(length > 0, 1 / length, 0.0)
     torch.mul(s, scale, out=history["steps"][..., k : k + 1, :])

@@ -91,7 +91,7 @@ class CDADTOptimizer(torch.optim.Optimizer):
     @property
     def stalled(self) -> bool:
         """Whether the self-tuning rule has long made no progress."""
-        return self._self_tuning and self.steps - self._shared.get("best_step", self.steps) >= _PATIENCE
+        return self._self_tuning and self._idle_steps >= _PATIENCE
 
     @property
     def stop_requested(self) -> bool:
@@ -190,6 +190,10 @@ class CDADTOptimizer(torch.optim.Optimizer):
     def _self_tuning(self) -> bool:
         return self.param_groups[0]["lr"] is None
 
+    @property
+    def _idle_steps(self) -> int:
+        return self.steps - self._shared.get("best_step", self.steps)
+
     def _start_if_changed(self, slots: list[Slot]) -> bool:
         """At the first step, and when parameters were added, frozen, thawed or cast: agrees on them, and sets up."""
         shared, params = self._shared, [param for group in self.param_groups for param in group["params"]]
@@ -215,6 +219,9 @@ class CDADTOptimizer(torch.optim.Optimizer):
         return True
 
     def _rounds(self, slots: list[Slot]) -> polynomial.Polynomial:
+        if self._self_tuning and self._idle_steps >= 20 and self._idle_steps % 20 < 4:
+            # On a nearly flat objective, what mixing leaves undone can be all that keeps the agents moving.
+            return self.comm.exact(coarsest_dtype(slots))
         if self._self_tuning or self._shared["gossip"] == "full":
             return self.comm.accelerated(coarsest_dtype(slots))
         return polynomial.power(self._shared["gossip"])

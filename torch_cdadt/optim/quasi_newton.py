@@ -71,15 +71,18 @@ def propose(slots: Sequence[Slot], shared: State, comm: Communicator) -> Proposa
     q, alpha = lbfgs.first_loop(shared["history"], r)
     Pq, (rPr, yPy) = _precondition(slots, q, r, y)
     residual = rPr.abs().sqrt()
+    stationarity = relative_residual(shared, residual[..., 0, 0], slope[..., 0, 0], multiplier, coarsest_dtype(slots))
+
     # With no curvature to go by, follow the preconditioned residual for a set distance.
     gain = torch.where(curvature > 0, curvature / yPy, shared["blind_step"] / residual).nan_to_num(0, 0, 0)
     weights = lbfgs.second_loop(shared["history"], alpha, Pq, gain)
     length = (gain**2 * (q @ Pq.mT).abs() + weights @ weights.mT).sqrt()  # as if the step's parts were orthogonal
-    shrink = (shared["radius"] / length).clamp_max(1.0)
+    # A residual of mere rounding error must not send the point wandering along directions where the objective is flat.
+    warranted = stationarity[..., None, None] * (x @ v.mT).clamp_min(1.0).sqrt() / torch.finfo(x.dtype).eps ** (1 / 3)
+    shrink = (torch.minimum(shared["radius"], warranted) / length).clamp_max(1.0).nan_to_num(0.0)
     step = add_product_(Pq.mul_(shrink * gain), shrink * weights, shared["history"]["steps"])
 
     targets = [_descend(slot, frame, D) for slot, frame, D in zip(slots, frames, unflatten(step, points), strict=True)]
-    stationarity = relative_residual(shared, residual[..., 0, 0], slope[..., 0, 0], multiplier, coarsest_dtype(slots))
     return Proposal(targets, stationarity, feasibility)
 
 

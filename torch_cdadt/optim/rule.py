@@ -12,6 +12,7 @@ from torch_cdadt.operators import Block
 from torch_cdadt.optim.slot import Slot, State
 
 DEFAULT_TOLERANCE = {torch.float64: 1e-6, torch.float32: 3e-4}
+_LEAST_SLOPE = {torch.float64: 1e-3, torch.float32: 0.04}  # as a share of the gradient
 
 
 class Proposal(NamedTuple):
@@ -25,11 +26,11 @@ class Proposal(NamedTuple):
 def relative_residual(shared: State, residual: Tensor, slope: Tensor, gradient: Tensor, dtype: torch.dtype) -> Tensor:
     """The residual as a share of the steepest slope met so far, which no change of units affects.
 
-    A run that starts at a solution meets no slope. The residual is then what rounding leaves of the whole
+    On a flat objective, or from a solution, a run meets no slope. The residual is then what rounding leaves of the whole
     ``gradient``, most of which the constraint absorbs, and the floor lets that pass the default tolerance.
     """
     shared["steepest"] = torch.fmax(shared.get("steepest", slope), slope)
-    floor = 100 * torch.finfo(dtype).eps / DEFAULT_TOLERANCE[dtype] * gradient
+    floor = _LEAST_SLOPE[dtype] * gradient
     return (residual / torch.maximum(shared["steepest"], floor)).where(residual != 0, 0.0)
 
 

@@ -1,0 +1,90 @@
+"""The default solver, on the paper's problem and on real data."""
+
+import numpy as np
+import pytest
+from sklearn.datasets import load_digits
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torch_cdadt as cdadt
+from benchmarks.problems import sparse_views
+from tests.support.reference import DATA, direct_correlations, needs_data, reference_case
+from tests.support.runs import read_result
+from torch_cdadt.data.synthetic import synthetic
+from torch_cdadt.network import graphs
+
+
+def synthetic_views(**options):
+    return [table.values for table in synthetic(**options)]
+
+
+def test_the_generator_has_the_papers_singular_values():
+    for view, decay in zip(synthetic_views(n=20, m=30, decay_a=0.97, decay_b=0.96), (0.97, 0.96), strict=True):
+        expected = decay ** np.arange(1, view.shape[1] + 1)
+        np.testing.assert_allclose(np.linalg.svd(view / np.sqrt(3200), compute_uv=False), expected)
+
+
+@pytest.mark.parametrize("agents", [16, 32])
+@pytest.mark.parametrize("topology", graphs.GRAPHS)
+def test_every_seed_reaches_the_top_correlations(topology, agents):
+    for seed in range(10):
+        a, b = synthetic_views(seed=seed)
+        model = cdadt.CCA(comm=cdadt.simulate(agents, topology), random_state=seed).fit(a, b)
+        assert model.converged_
+        np.testing.assert_allclose(model.correlations_, direct_correlations(a, b)[:5], rtol=0, atol=1e-8)
+
+
+def test_float32(cca, tmp_path):
+    assert cca("dtype=float32", "out=run")[0] == 0
+    exact = direct_correlations(*synthetic_views())[:5]
+    np.testing.assert_allclose(read_result(tmp_path / "run")["correlations"], exact, rtol=0, atol=1e-4)
+
+
+def test_rare_pixels():
+    a, b = (half.reshape(-1, 32) for half in np.split(load_digits().images, 2, axis=2))
+    model = cdadt.CCA(comm=cdadt.simulate(16), max_steps=200).fit(a, b)
+    np.testing.assert_allclose(model.correlations_, direct_correlations(a, b)[:5], rtol=0, atol=1e-8)
+
+
+@needs_data
+@pytest.mark.parametrize("name", ["yeast", "emotions", "corel5k", "fou-zer", "fou-mor", "nutrimouse"])
+def test_reference_cases(name, cca, tmp_path):
+    case = reference_case(name)
+    files = [DATA / file for file in case["files"]]
+    words = [f"data.file={files[0]}", f"data.labels={case['labels']}"] if "labels" in case else []
+    words = words or [
+        f"data.a={files[0]}",
+        f"data.b={files[1]}",
+        *["data.drop_a=-1", "data.drop_b=-1"] * ("fou" in name),
+    ]
+    options = f"agents={case['agents']}", f"ridge={case['ridge']}", f"components={len(case['correlations'])}"
+    assert cca(*words, *options, "max_steps=500", "out=run")[0] == 0
+    np.testing.assert_allclose(read_result(tmp_path / "run")["correlations"], case["correlations"], rtol=0, atol=1e-7)
+
+
+@needs_data
+@pytest.mark.parametrize(("partition", "steps"), [("even", 108), ("by_label", 400)])
+def test_mnist(partition, steps, cca, tmp_path):
+    assert (
+        cca("data.name=mnist", f"data.root={DATA}", f"data.partition={partition}", f"max_steps={steps}", "out=run")[0]
+        == 0
+    )
+    found = read_result(tmp_path / "run")["correlations"]
+    np.testing.assert_allclose(found, reference_case("mnist")["correlations"], rtol=0, atol=1e-8)
+
+
+class LargestDenseTensor(TorchDispatchMode):
+    entries = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        if getattr(result, "is_sparse_csr", True) is False:
+            self.entries = max(self.entries, result.numel())
+        return result
+
+
+def test_sparse_views_are_never_dense():
+    a, b = sparse_views(columns=800, rows=3200, entries=10)
+    with LargestDenseTensor() as largest:
+        model = cdadt.CCA(3, 1e-3, cdadt.simulate(2)).fit(a, b)
+    assert 0 < largest.entries < 800 * 800 / 4
+    np.testing.assert_allclose(model.correlations_, direct_correlations(a, b, 1e-3)[:3], rtol=0, atol=1e-8)

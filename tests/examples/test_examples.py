@@ -1,0 +1,58 @@
+"""Each example, on real processes, beside an independent answer."""
+
+import importlib
+
+import numpy as np
+import pytest
+import scipy.linalg
+import torch
+from sklearn.datasets import load_digits
+from sklearn.decomposition import FastICA
+
+from examples import cca, fisher, ica
+from tests.support.processes import Agents
+from tests.support.reference import DATA, direct_correlations, needs_data, reference_case
+
+
+def example_agent(rank, name, *arguments):
+    return importlib.import_module(f"examples.{name}").main(*arguments)
+
+
+def run_example(name, processes, *arguments):
+    with Agents(processes, example_agent, name, *arguments) as agents:
+        return agents.results(600)[-1]
+
+
+def test_cca():
+    a, b = (torch.cat(parts).numpy() for parts in zip(*map(cca.local_views, range(4)), strict=True))
+    np.testing.assert_allclose(run_example("cca", 4).detach(), direct_correlations(a, b, center=False)[:3], atol=1e-8)
+
+
+def test_ica_is_as_good_as_fastica():
+    unmixing, steps = run_example("ica", 16)
+    pooled = torch.cat([ica.local_mixtures(rank) for rank in range(16)]).numpy()
+    peer = FastICA(random_state=0, tol=1e-10).fit(pooled)
+    assert steps <= 100
+    assert ica.amari_error(unmixing) <= 1.001 * ica.amari_error(peer.components_.T) < 0.02
+
+
+def test_fisher_matches_eigh():
+    x, labels = load_digits(return_X_y=True)
+    means = np.array([x[labels == label].mean(0) for label in range(10)])[labels]
+    within, between = np.cov((x - means).T, bias=True), np.cov(means.T, bias=True)
+    expected = scipy.linalg.eigh(between, within + fisher.RIDGE * np.eye(64), eigvals_only=True)[::-1]
+    assert len(fisher.local_digits(1, 4)[1].unique()) <= 4
+    np.testing.assert_allclose(run_example("fisher", 4), expected[: fisher.DIRECTIONS], rtol=0, atol=1e-8)
+
+
+@needs_data
+def test_the_classifier_is_as_accurate_on_four_agents_as_on_one():
+    alone = run_example("classifier", 1, DATA)
+    assert alone > 0.93
+    assert run_example("classifier", 4, DATA) == pytest.approx(alone, abs=0.01)
+
+
+@needs_data
+def test_minibatch_cca():
+    share = float(run_example("minibatch_cca", 16, DATA).sum()) / sum(reference_case("mnist")["correlations"])
+    assert 0.995 <= share <= 1.0001

@@ -1,0 +1,93 @@
+import resource
+import signal
+
+import numpy as np
+import pytest
+import torch
+
+from tests.support.processes import Agents, job, run_job
+from tests.support.runs import assert_same_run, read_curves, write_sites
+
+SMALL = "data.n=12", "data.m=9", "data.samples=300", "agents=4", "checkpoint_every=10"
+
+
+def contents(folder):
+    return {file: file.read_bytes() for file in folder.rglob("*") if file.is_file()}
+
+
+@pytest.mark.parametrize("mode", [(), ("lr=0.05", "tol=0.05"), ("dtype=float32",)])
+def test_a_resumed_run_equals_an_undisturbed_one(mode, cca, tmp_path):
+    assert cca(*SMALL, *mode, "out=whole")[0] == 0
+    assert cca(*SMALL, *mode, "out=parts", "resume=true", "max_steps=15")[0] == 3
+    for _ in range(2):  # the second time there is nothing left to do
+        assert cca(*SMALL, *mode, "out=parts", "resume=true")[0] == 0
+        assert_same_run(tmp_path / "whole", tmp_path / "parts")
+    whole, parts = read_curves(tmp_path / "whole"), read_curves(tmp_path / "parts")
+    assert all(parts[tag] == whole[tag] for tag in whole if tag.startswith("by_"))
+    files = list(tmp_path.glob("parts/checkpoints/*"))
+    assert [torch.load(file, weights_only=True)["format"] for file in files] == [1, 1]
+
+
+@pytest.mark.parametrize("damage", [lambda data: data[:999], lambda data: data[:9000] + b"\xff" * 8 + data[9008:]])
+def test_a_damaged_file_is_set_aside_and_an_earlier_step_used(damage, tmp_path):
+    assert run_job(3, *SMALL, f"out={tmp_path}/whole")[0] == [0] * 3
+    run_job(3, *SMALL, f"out={tmp_path}/parts", "max_steps=20")
+    file = tmp_path / "parts/checkpoints/agent1-step00000020.pt"
+    file.write_bytes(damaged := damage(file.read_bytes()))
+    statuses, output = run_job(3, *SMALL, f"out={tmp_path}/parts", "resume=true")
+    assert statuses == [0] * 3
+    assert f"{file} is truncated or damaged" in output
+    assert file.with_suffix(".damaged").read_bytes() == damaged
+    assert_same_run(tmp_path / "whole", tmp_path / "parts")
+    steps = [step for step, _ in read_curves(tmp_path / "parts")["by_step/stationarity"]]
+    assert steps == sorted(set(steps))
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [(["ridge=0.5"], "ridge was 0.0 and is now 0.5"), (["topology=star"], "topology was"), ([], "the data's checksum")],
+)
+def test_changed_settings_or_data_destroy_nothing(words, cause, cca, tmp_path):
+    files, _ = write_sites(tmp_path, [50] * 4)
+    cca(*files, "agents=4", "out=run", "max_steps=5")
+    if not words:
+        (tmp_path / "a3.csv").write_text((tmp_path / "a2.csv").read_text())
+    before = contents(tmp_path / "run")
+    status, error = cca(*files, "agents=4", "out=run", "resume=true", *words)
+    assert (status, cause in error) == (2, True)
+    assert contents(tmp_path / "run") == before
+
+
+def test_a_finished_run_without_checkpoints_is_not_replaced_by_resuming(cca, tmp_path):
+    cca(*SMALL, "out=run", "checkpoint_every=0")
+    before = contents(tmp_path / "run")
+    status, error = cca(*SMALL, "out=run", "resume=true", "ridge=1")
+    assert (status, "overwrite=true" in error) == (2, True)
+    assert contents(tmp_path / "run") == before
+
+
+def test_a_newer_format_is_refused(cca, tmp_path):
+    cca(*SMALL, "out=run", "max_steps=5")
+    torch.save({"format": 2}, next(tmp_path.glob("run/checkpoints/*")))
+    assert "upgrade" in cca(*SMALL, "out=run", "resume=true")[1]
+
+
+def job_on_a_full_disk(rank, words):
+    if rank == 1:
+        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000))
+    job(rank, words)
+
+
+def test_a_full_disk_ends_all_and_destroys_nothing(tmp_path):
+    words = *SMALL, f"out={tmp_path}", "resume=true"
+    run_job(3, *words, "max_steps=10")
+    before = contents(tmp_path / "checkpoints")
+    with Agents(3, job_on_a_full_disk, words) as agents:
+        assert agents.wait() == [1] * 3
+        assert "agent 1 has no checkpoint of step 20: cannot write" in agents.output(0)
+        assert "File too large" in agents.output(0)
+    assert before.items() <= contents(tmp_path / "checkpoints").items()
+    assert not list(tmp_path.glob("checkpoints/.*"))
+    assert run_job(3, *words)[0] == [0] * 3
+    assert np.load(tmp_path / "model.npz")["converged"]

@@ -1,0 +1,94 @@
+"""Agents that die, stall or are told to stop."""
+
+import os
+import random
+import signal
+import time
+
+import psutil
+import pytest
+
+import torch_cdadt as cdadt
+from tests.support.problems import Eigenproblem
+from tests.support.processes import Agents, job, run_job
+from tests.support.runs import assert_same_run, read_curves, wait_for, wait_for_checkpoint
+
+ENDLESS = "lr=1e-4", "max_steps=1e9", "checkpoint_every=20"
+
+
+@pytest.mark.parametrize("victim", [0, 3])
+@pytest.mark.parametrize("fault", [signal.SIGKILL, signal.SIGSTOP])
+def test_a_lost_agent_ends_all_and_is_named(fault, victim, tmp_path):
+    timeout = 4 if fault == signal.SIGSTOP else 600  # a death must show without any timeout
+    others = [rank for rank in range(6) if rank != victim]
+    with Agents(6, job, [*ENDLESS, f"timeout={timeout}", f"out={tmp_path}"]) as agents:
+        wait_for_checkpoint(tmp_path)
+        os.kill(agents.processes[victim].pid, fault)
+        assert agents.wait(4 + 10, others) == [1] * 5
+        for rank in others:
+            assert f"agent {victim} has died, stalled or left" in agents.output(rank)
+        assert "Traceback" not in agents.output()
+
+
+@pytest.mark.parametrize(("interrupt", "ranks"), [(signal.SIGINT, [0, 1, 2, 3]), (signal.SIGTERM, [2])])
+def test_an_interrupt_leaves_a_checkpoint_to_go_on_from(interrupt, ranks, tmp_path):
+    with Agents(4, job, [*ENDLESS, f"out={tmp_path}/parts"]) as agents:
+        wait_for_checkpoint(tmp_path / "parts")
+        for rank in ranks:
+            os.kill(agents.processes[rank].pid, interrupt)
+        assert agents.wait(30) == [1] * 4
+        step = int(agents.output(0).split("interrupted at step ")[1].split(",")[0])
+    assert len(list(tmp_path.glob(f"parts/checkpoints/*step{step:08d}.pt"))) == 4
+    for name in ("parts", "whole"):
+        assert run_job(4, *ENDLESS, f"max_steps={step + 30}", f"out={tmp_path}/{name}", "resume=true")[0] == [3] * 4
+    assert_same_run(tmp_path / "parts", tmp_path / "whole")
+
+
+@pytest.mark.parametrize("kills", [3, pytest.param(20, marks=pytest.mark.long)])
+def test_killed_at_random_and_resumed_equals_undisturbed(kills, tmp_path):
+    words, rng = ["checkpoint_every=3", "timeout=5", "resume=true"], random.Random(kills)
+    assert run_job(4, *words, f"out={tmp_path}/whole")[0] == [0] * 4
+    for attempt in range(kills):
+        folder, victim, step = tmp_path / str(attempt), rng.randrange(4), 3 * rng.randrange(1, 15)
+        with Agents(4, job_that_lingers_in_a_checkpoint, [*words, f"out={folder}"], victim, step) as agents:
+            if attempt % 2:
+                wait_for(lambda: any(folder.glob(f"checkpoints/.agent{victim}-step{step:08d}*")))  # noqa: B023
+            else:
+                wait_for(folder.exists)
+                time.sleep(rng.uniform(0, 0.8))
+            agents.processes[victim].kill()
+            assert None not in agents.wait(5 + 10), agents.output()
+        statuses, output = run_job(4, *words, f"out={folder}", store=agents.store)
+        assert statuses == [0] * 4, output
+        assert_same_run(tmp_path / "whole", folder)
+        assert read_curves(folder)["by_step/stationarity"] == read_curves(tmp_path / "whole")["by_step/stationarity"]
+
+
+def job_that_lingers_in_a_checkpoint(rank, words, victim, step):
+    """Long enough for the test to kill it between writing the file and renaming it."""
+    replace = os.replace
+    slow = f"agent{victim}-step{step:08d}.pt"
+    os.replace = lambda source, target: time.sleep(0.5 * str(target).endswith(slow)) or replace(source, target)
+    job(rank, words)
+
+
+def memory_over_time(rank, steps, lr, folder):
+    comm, problem = cdadt.init(), Eigenproblem()
+    X = problem.parameter(comm)
+    optimizer, sizes = cdadt.CDADTOptimizer([X], comm, lr, tol=0), []
+    with cdadt.Monitor(optimizer, folder) as monitor:
+        for step in range(steps):
+            optimizer.zero_grad()
+            (loss := problem.loss(X, comm)).backward()
+            optimizer.step()
+            monitor.log(loss)
+            if step in (steps // 4, steps - 1):
+                sizes.append(psutil.Process().memory_info().rss)
+    return sizes[1] - sizes[0]
+
+
+@pytest.mark.parametrize("lr", [0.01, None])
+@pytest.mark.parametrize("steps", [2000, pytest.param(100_000, marks=pytest.mark.long)])
+def test_memory_stays_flat(steps, lr, tmp_path):
+    with Agents(2, memory_over_time, steps, lr, tmp_path) as agents:
+        assert max(agents.results(steps / 20)) < 2 * 2**20

@@ -1,0 +1,135 @@
+"""The job, from its command line to its folder."""
+
+import csv
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import torch_cdadt as cdadt
+from tests.support.processes import run_job
+from tests.support.reference import correlated_views, direct_correlations
+from tests.support.runs import assert_same_run, read_curves, read_result, write_sites
+from torch_cdadt.data.synthetic import synthetic
+
+SMALL = "data.n=8", "data.m=6", "data.samples=200", "agents=4"
+
+
+def test_the_default_job_on_sixteen_processes_and_simulated(cca, tmp_path):
+    statuses, output = run_job(16, f"out={tmp_path}/real")
+    assert statuses == [0] * 16, output
+    assert output.count("correlations") == 1
+    assert cca()[0] == 0
+    (folder,) = (tmp_path / "runs").iterdir()
+    real, simulated = read_result(tmp_path / "real"), read_result(folder)
+
+    exact = direct_correlations(*(table.values for table in synthetic()))[:5]
+    for result in (real, simulated):
+        assert (result["format"], result["converged"]) == (1, True)
+        assert result["steps"] <= 150
+        assert result["rounds"] <= 1500
+        assert max(result["stationarity"], result["consensus"], result["feasibility"]) <= 1e-6
+        np.testing.assert_allclose(result["correlations"], exact, rtol=0, atol=1e-8)
+    for key in ("steps", "rounds", "bytes_sent"):
+        assert real[key] == pytest.approx(simulated[key], rel=0.1)
+    curves = read_curves(tmp_path / "real")
+    assert {"network", "settings/text_summary", "correlations/5", "by_round/consensus"} <= set(curves)
+    assert curves["by_step/objective"][-1] == (real["steps"], pytest.approx(-(5 + exact.sum()) / 2))
+
+
+def test_the_saved_config_repeats_the_run(cca, tmp_path):
+    words = "seed=3", "topology=[[0,1],[1,2],[1,3]]", "components=2", "ridge=1e-5"
+    assert cca(*SMALL, *words, "out=first")[0] == cca("--config", "first/config.yaml")[0] == 0
+    assert_same_run(tmp_path / "first", *(tmp_path / "runs").iterdir())
+
+
+def test_a_topology_from_a_file(cca, tmp_path):
+    np.savetxt(tmp_path / "W.txt", np.full((4, 4), 0.25))
+    assert cca(*SMALL, "topology=W.txt", "out=a")[0] == cca(*SMALL, "topology=complete", "out=b")[0] == 0
+    assert_same_run(tmp_path / "a", tmp_path / "b")
+
+
+def test_a_run_is_never_overwritten_unasked(cca, tmp_path):
+    cca(*SMALL, "out=run")
+    (tmp_path / "run" / "notes.txt").write_text("mine")
+    before = read_result(tmp_path / "run")
+    status, error = cca(*SMALL, "out=run", "seed=1")
+    assert (status, "overwrite=true" in error) == (2, True)
+    assert cca(*SMALL, "out=run", "overwrite=true", "components=99")[0] == 2
+    assert read_result(tmp_path / "run") == before
+
+    assert cca(*SMALL, "out=run", "overwrite=true", "seed=1")[0] == 0
+    assert read_result(tmp_path / "run")["correlations"] != before["correlations"]
+    assert len(list((tmp_path / "run").glob("events*"))) == len(list((tmp_path / "run").glob("checkpoints/*"))) == 1
+    assert (tmp_path / "run" / "notes.txt").read_text() == "mine"
+
+
+@pytest.mark.parametrize(
+    ("word", "cause"),
+    [
+        ("topolgy=ring", "did you mean 'topology'"),
+        ("components=-1", "at least 1"),
+        ("topology=[[0,1],[2,3]]", "not connected"),
+        ("data.name=mnist", "data.download=true"),
+    ],
+)
+def test_bad_input_gets_one_message_and_leaves_nothing(word, cause, tmp_path):
+    statuses, output = run_job(4, word, f"data.root={tmp_path}", f"out={tmp_path}/run")
+    assert statuses == [2] * 4
+    assert len(output.splitlines()) == 1
+    assert cause in output
+    assert not any(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(("word", "cause"), [("lr=30", "step is too long"), ("max_steps=4", "Raise max_steps")])
+def test_a_run_that_does_not_converge_says_why(word, cause, tmp_path):
+    statuses, output = run_job(5, *SMALL, word, f"out={tmp_path}")
+    assert statuses == [3] * 5
+    assert output.count(cause) == 1
+    assert read_result(tmp_path)["converged"] is False
+    assert cause in read_result(tmp_path)["reason"]
+
+
+def test_the_published_iteration_as_a_job(cca, tmp_path):
+    assert cca(*SMALL, "lr=0.1", "components=2", "max_steps=9000", "out=run")[0] == 0
+    exact = direct_correlations(*(table.values for table in synthetic(8, 6, 200)))[:2]
+    np.testing.assert_allclose(read_result(tmp_path / "run")["correlations"], exact, atol=1e-8)
+
+
+def test_names_are_kept_and_stay_text_in_a_spreadsheet(cca, tmp_path):
+    a, b = correlated_views()
+    names = ["=1+1", "-x", "@a", "007", "MARCH1", "größe", "a,b"]
+    pd.DataFrame(a, columns=names).to_parquet("a.parquet")
+    np.save("b.npy", b)
+    assert cca("data.a=a.parquet", "data.b=b.npy", "out=run")[0] == 0
+    assert list(cdadt.CCA.load("run").feature_names_in_) == names
+    with open("run/weights.csv", encoding="utf-8-sig") as file:
+        rows = list(csv.reader(file))[1:8]
+    assert [row[1] for row in rows] == ["'=1+1", "'-x", "'@a", "'007", "'MARCH1", "größe", "a,b"]
+    np.testing.assert_array_equal(np.array(rows)[:, 3:].astype(float), np.load("run/model.npz")["weights_a"])
+
+
+def test_transform_applies_the_runs_model_and_choice_of_columns(cca, tmp_path):
+    words, (a, _) = write_sites(tmp_path, [200, 40])
+    assert cca(*words, "agents=2", "data.drop_a=a0", "components=2", "out=run")[0] == 0
+    pd.read_csv("a1.csv", dtype=str).iloc[:, ::-1].to_csv("new.tsv", sep="\t")
+    assert cca("model=run", "data.a=new.tsv", "data.b=b1.csv", command="transform")[0] == 0
+    model, variates = np.load("run/model.npz"), pd.read_csv("variates.csv")
+    assert list(variates) == ["a1", "a2", "b1", "b2"]
+    np.testing.assert_allclose(variates[["a1", "a2"]], (a[200:, 1:] - model["mean_a"]) @ model["weights_a"])
+
+    assert cca("model=run", "data.b=b1.csv", "out=b.npy", command="transform")[0] == 0
+    np.testing.assert_allclose(np.load("b.npy"), variates[["b1", "b2"]])
+    assert "overwrite=true" in cca("model=run", "data.b=b1.csv", command="transform")[1]
+    assert "lacks columns 'b0'" in cca("model=run", "data.b=a1.csv", "out=c.csv", command="transform")[1]
+
+
+def test_held_out_correlations(cca, tmp_path):
+    _, (a, b) = write_sites(tmp_path, [200, 40])
+    assert cca("data.a=a0.csv", "data.b=b0.csv", "data.test_a=a1.csv", "data.test_b=b1.csv", "out=files")[0] == 0
+    u, v = cdadt.CCA.load("files").transform(a[200:], b[200:])
+    assert read_result(tmp_path / "files")["heldout_correlations"] == pytest.approx(np.corrcoef(u.T, v.T).diagonal(5))
+
+    assert cca("data.holdout=0.25", "out=share")[0] == 0  # the synthetic views are independent
+    result = read_result(tmp_path / "share")
+    assert np.abs(result["heldout_correlations"]).max() < 0.12 < min(result["correlations"])
