@@ -50,7 +50,7 @@ class Experiment:
         """The longest step of the ladder at which a trial run settles near the manifold, with the agents together."""
         for lr in STEP_LADDER:
             trial = read_result(self.run(**changes, lr=lr, max_steps=trial_steps))
-            if trial["correlations"] and max(trial["feasibility"], trial["consensus"]) < 0.02:
+            if trial["correlations"] and trial["feasibility"] < 0.1 and trial["consensus"] < 0.005:
                 return lr
         raise RuntimeError(f"no step of {STEP_LADDER} settles on {self.name}")
 

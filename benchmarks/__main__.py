@@ -1,0 +1,42 @@
+"""Measures the package beside its peers, and prints the tables of docs/performance.md."""
+
+import argparse
+import os
+import sys
+
+from benchmarks import dense, processes, size, traffic
+from benchmarks.common import Row, Setup
+from torch_cdadt.errors import InputError
+
+COMPARISONS = {
+    "launch": processes.launch,
+    "exchange": processes.exchange,
+    "mnist": dense.mnist,
+    "sparse": size.wide,
+    "growth": size.growth,
+    "agents": size.agents,
+}
+TABLES = {"crossover": traffic.crossover, "wide_area": traffic.wide_area}
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+parser.add_argument("names", nargs="*", help=f"any of {', '.join(COMPARISONS | TABLES)}; by default all")
+parser.add_argument("--repeats", type=int, default=3)
+parser.add_argument("--data-root", default="data", help="the folder that holds MNIST/raw")
+arguments = parser.parse_args()
+names, setup = (
+    arguments.names or [*COMPARISONS, *TABLES],
+    Setup(arguments.repeats, os.path.abspath(arguments.data_root)),
+)
+if unknown := set(names) - {*COMPARISONS, *TABLES}:
+    parser.error(f"no such benchmark: {', '.join(unknown)}")
+
+if COMPARISONS.keys() & names:
+    print(f"| {' | '.join(Row._fields)} |\n{'| --- ' * len(Row._fields)}|")
+for name in filter(COMPARISONS.__contains__, names):
+    try:
+        for row in COMPARISONS[name](setup):
+            print(f"| {' | '.join(row)} |", flush=True)
+    except InputError as error:
+        print(f"skipping {name}: {error}", file=sys.stderr)
+for name in filter(TABLES.__contains__, names):
+    print("", *TABLES[name](setup), sep="\n", flush=True)

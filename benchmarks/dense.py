@@ -1,0 +1,68 @@
+"""MNIST on 16 agents, beside solvers that have all of it."""
+
+import statistics
+import sys
+import warnings
+from collections.abc import Iterator
+from importlib.util import find_spec
+
+import numpy as np
+from sklearn.cross_decomposition import CCA
+
+from benchmarks import peers
+from benchmarks.common import Row, Setup, column, compare, job, require_accuracy, take_turns, timed
+from torch_cdadt.data.mnist import load_mnist, scale_pixels
+
+RIDGE = 1e-4
+
+
+def cca_zoo_seconds(a: np.ndarray, b: np.ndarray, exact: np.ndarray) -> float:
+    from cca_zoo.linear import RidgeCCA
+
+    odds = RIDGE * len(a) / (len(a) - 1)  # it shrinks toward I, and divides by one row fewer
+    seconds, model = timed(lambda: RidgeCCA(peers.COMPONENTS, shrinkage=odds / (1 + odds)).fit([a, b]))
+    across, M = peers.covariances(a, b, RIDGE)
+    X = np.vstack(model.weights_)
+    require_accuracy(peers.eigh(X.T @ across @ X, X.T @ M @ X), exact)
+    return seconds
+
+
+def mnist(setup: Setup) -> Iterator[Row]:
+    a, b = (table.values for table in scale_pixels(load_mnist(setup.data_root)[0]))
+    across, M = peers.covariances(a, b, RIDGE)
+    exact, words = peers.eigh(across, M), ("data.name=mnist", f"data.root={setup.data_root}")
+    ours = []
+
+    def run_job() -> float:
+        ours.append(job(*words))
+        require_accuracy(ours[-1]["correlations"], exact)
+        return ours[-1]["seconds"]
+
+    contestants = {
+        "ours": run_job,
+        "scikit-learn's CCA": lambda: timed(lambda: CCA(peers.COMPONENTS).fit(a, b))[0],  # it has no ridge
+        "`scipy.linalg.eigh`": lambda: timed(lambda: peers.eigh(*peers.covariances(a, b, RIDGE)))[0],
+    }
+    if find_spec("cca_zoo"):
+        contestants["CCA-Zoo"] = lambda: cca_zoo_seconds(a, b, exact)
+    else:
+        print("skipping CCA-Zoo: install the bench extra", file=sys.stderr)
+    with warnings.catch_warnings(action="ignore"):
+        seconds = take_turns(setup.repeats, contestants)
+    limits = {"scikit-learn's CCA": 1 / 15, "CCA-Zoo": 1.5}
+    for name in list(seconds)[1:]:
+        yield compare(f"MNIST, simulated: `seconds`, beside {name}", seconds["ours"], seconds[name], limits.get(name))
+
+    # Steps are counted to the same residual: 1e-6, in the norm of M⁻¹ that ours is measured in.
+    whiten = np.linalg.inv(np.linalg.cholesky(M))
+    found, iterations = peers.lobpcg_run(whiten @ across @ whiten.T, None, None, len(M), 1e-6)
+    require_accuracy(found, exact)
+    steps = statistics.median(column(ours, "steps"))
+    yield compare("MNIST: steps, beside LOBPCG with the exact `M⁻¹`", [steps], [iterations], 2, "steps")
+
+    real = job(*words, processes=16)
+    require_accuracy(real["correlations"], exact)
+    figures = f"{real['steps']} steps, {real['seconds']:.1f} s, {real['megabytes']:.0f} MB"
+    yield Row(
+        "MNIST, 16 processes", figures, target=f"under 900 MB each: {'met' if real['megabytes'] < 900 else 'MISSED'}"
+    )

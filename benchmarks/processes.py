@@ -1,0 +1,78 @@
+"""Sixteen real processes on a ring, with the synthetic problem."""
+
+import json
+import shutil
+import statistics
+import sys
+import sysconfig
+from collections.abc import Iterator
+
+import numpy as np
+
+from benchmarks import peers
+from benchmarks.common import (
+    ROOT,
+    Row,
+    Setup,
+    column,
+    compare,
+    job,
+    output_of,
+    require_accuracy,
+    take_turns,
+    timed,
+    torchrun,
+)
+from torch_cdadt.data.synthetic import synthetic
+
+WORKERS = ROOT / "benchmarks" / "workers"
+BEST_STEP = 0.05  # for this problem and ring, as `python -m benchmarks.paper` finds
+
+
+def mpiexec() -> list[str] | None:
+    program = shutil.which("mpiexec", path=sysconfig.get_path("scripts")) or shutil.which("mpiexec")
+    if program is None:
+        print("skipping the MPI peers: install the bench extra", file=sys.stderr)
+        return None
+    return ["env", "OMP_NUM_THREADS=1", program, "-n", "16", sys.executable]
+
+
+def exchange(setup: Setup) -> Iterator[Row]:
+    def milliseconds(launcher: list[str], kind: str) -> list[float]:
+        return list(map(float, output_of(*launcher, WORKERS / "exchange.py", kind).split()))
+
+    ours = milliseconds(torchrun(16), "job")
+    yield compare(
+        "One exchange, beside a `batch_isend_irecv` loop", ours, milliseconds(torchrun(16), "plain"), 0.5, "ms"
+    )
+    if launcher := mpiexec():
+        yield compare("One exchange, beside MPICH", ours, milliseconds(launcher, "mpi"), unit="ms")
+
+
+def launch(setup: Setup) -> Iterator[Row]:
+    runs = take_turns(
+        setup.repeats,
+        {
+            "job": lambda: job(processes=16),
+            "unmonitored": lambda: job("monitor=false", processes=16),
+            "bare": lambda: {"wall": timed(lambda: output_of(*torchrun(16), WORKERS / "bare.py"))[0]},
+        },
+    )
+    exact = peers.eigh(*peers.covariances(*(table.values for table in synthetic()), 0.0))
+    first, seconds = runs["job"][0], column(runs["job"], "seconds")
+    require_accuracy(first["correlations"], exact)
+    verdict = "met" if first["rounds"] <= 1500 else "MISSED"
+    yield Row(
+        "Synthetic: steps, rounds", f"{first['steps']}, {first['rounds']:,}", target=f"at most 1,500 rounds: {verdict}"
+    )
+    yield compare(
+        "Whole command, beside a bare script", column(runs["job"], "wall"), column(runs["bare"], "wall"), 1.25
+    )
+    yield compare("`seconds`, beside `monitor=false`", seconds, column(runs["unmonitored"], "seconds"), 1 / 0.9)
+
+    if launcher := mpiexec():  # it takes minutes, so it runs once, and the spread is that of its thirds
+        baseline = json.loads(output_of(*launcher, WORKERS / "mpi_baseline.py", BEST_STEP))
+        require_accuracy(baseline["correlations"], exact)
+        laps = baseline["laps"]
+        totals = [statistics.fmean(third) * len(laps) for third in np.array_split(laps, 3)]
+        yield compare(f"`seconds`, beside Algorithm 1 on mpi4py ({len(laps)},000 steps)", seconds, totals, 1 / 50)

@@ -1,0 +1,65 @@
+"""Bytes and rounds: when adding up covariance matrices is cheaper, and what a wide-area network would cost."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+import torch_cdadt as cdadt
+from benchmarks import peers
+from benchmarks.common import Setup, require_accuracy, spread, take_turns, timed
+from benchmarks.problems import sparse_views
+from torch_cdadt.data.synthetic import synthetic
+from torch_cdadt.network import graphs
+
+RIDGE = 1e-3
+LATENCY, BANDWIDTH = 0.05, 100e6 / 8  # seconds one way, and bytes a second out of each agent
+
+
+def pooled_covariances(a: sparse.csr_array, b: sparse.csr_array, agents: int) -> np.ndarray:
+    """Each agent forms its Gram matrix, the matrices are added, and one solver takes the sum."""
+    both, n = sparse.hstack([a, b], format="csr"), a.shape[1]
+    rows, mean = both.shape[0], both.mean(0)
+    covariance = sum((both[k::agents].T @ both[k::agents]).toarray() for k in range(agents)) / rows
+    covariance -= np.outer(mean, mean)
+    within = covariance.copy()
+    within[:n, n:] = within[n:, :n] = 0
+    return peers.eigh(covariance - within, within + RIDGE * np.eye(len(within)))
+
+
+def crossover(setup: Setup) -> Iterator[str]:
+    """A ring all-reduce of one triangle of the covariance sends twice its size from each agent, less one share."""
+    yield "| columns a view | sent by CDADT | sent to add covariances | CDADT's time | time to add and solve |"
+    yield "| --- " * 5 + "|"
+    for n in (250, 500, 1000, 2000, 4000):
+        a, b = sparse_views(n, 20_000)
+        comms = [cdadt.simulate(8, "ring") for _ in range(setup.repeats)]
+        fits = iter(cdadt.CCA(5, RIDGE, comm) for comm in comms)
+        runs = take_turns(
+            setup.repeats,
+            {
+                "ours": lambda: timed(lambda: next(fits).fit(a, b).correlations_),  # noqa: B023
+                "pooled": lambda: timed(lambda: pooled_covariances(a, b, 8)),  # noqa: B023
+            },
+        )
+        require_accuracy(runs["ours"][0][1], runs["pooled"][0][1])
+        pooled_bytes = 2 * (7 / 8) * 8 * (2 * n) * (2 * n + 1) / 2
+        times = [spread([seconds for seconds, _ in results]) for results in runs.values()]
+        yield f"| {n:,} | {comms[0].bytes_sent / 1e6:.1f} MB | {pooled_bytes / 1e6:.1f} MB | {' | '.join(times)} |"
+
+
+def wide_area(setup: Setup) -> Iterator[str]:
+    """Rounds and bytes are those of a simulation. The time is an estimate, set by the agent with the most links."""
+    yield "| topology | λ | most links | steps | rounds | sent by the busiest agent | estimated time |"
+    yield "| --- " * 7 + "|"
+    a, b = (table.values for table in synthetic(samples=200 * 1024))
+    exact = peers.eigh(*peers.covariances(a, b, 0.0))
+    for name in graphs.GRAPHS:
+        comm = cdadt.simulate(1024, name)
+        model = cdadt.CCA(comm=comm).fit(a, b)
+        require_accuracy(model.correlations_, exact)
+        degrees = [degree for _, degree in comm.topology.graph.degree]
+        busiest = comm.bytes_sent * max(degrees) / np.mean(degrees)
+        minutes = (comm.rounds * LATENCY + busiest / BANDWIDTH) / 60
+        figures = f"{max(degrees):,} | {model.n_iter_} | {comm.rounds:,} | {busiest / 1e6:,.0f} MB | {minutes:.1f} min"
+        yield f"| {name} | {comm.topology.contraction:.5f} | {figures} |"
