@@ -38,7 +38,7 @@ def test_the_main_job(tmp_path):
 
 
 def test_max_restarts_recovers_by_itself(tmp_path):
-    words = "lr=0.01", "max_steps=3000", "tol=0.03", "checkpoint_every=20", "resume=true"
+    words = "tol=1e-9", "checkpoint_every=2", "resume=true"
     with torchrun(2, "--max_restarts=1", ROOT / "launch/cca.py", *words, f"out={tmp_path}/parts") as launcher:
         wait_for_checkpoint(tmp_path / "parts")
         launcher.children()[1].kill()

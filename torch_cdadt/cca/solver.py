@@ -110,7 +110,7 @@ class Solver:
         if self.options.lr is not None:
             fix = "Leave lr unset to have the step tuned; or raise max_steps, or lower lr if the curves do not fall"
         elif optimizer.stalled:
-            fix = "Progress has stalled, as it does on nearly collinear columns or correlations near 1: raise ridge or tol"
+            fix = "It has stalled, as on nearly collinear columns or correlations near 1: raise ridge or tol"
         else:
             fix = "Raise max_steps; if the correlations crowd near 1, a larger ridge helps more"
         return f"after max_steps={optimizer.steps} steps, {state}. {fix}"

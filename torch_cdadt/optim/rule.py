@@ -26,8 +26,8 @@ class Proposal(NamedTuple):
 def relative_residual(shared: State, residual: Tensor, slope: Tensor, gradient: Tensor, dtype: torch.dtype) -> Tensor:
     """The residual as a share of the steepest slope met so far, which no change of units affects.
 
-    On a flat objective, or from a solution, a run meets no slope. The residual is then what rounding leaves of the whole
-    ``gradient``, most of which the constraint absorbs, and the floor lets that pass the default tolerance.
+    On a flat objective, or from a solution, a run meets no slope. The residual is then what rounding leaves of the
+    whole ``gradient``, most of which the constraint absorbs, and a floor lets that pass the default tolerance.
     """
     shared["steepest"] = torch.fmax(shared.get("steepest", slope), slope)
     floor = _LEAST_SLOPE[dtype] * gradient
