@@ -1,35 +1,24 @@
 """The real data sets, read by the readers and solved by a direct SVD."""
 
-import json
-from pathlib import Path
-
-import numpy as np
 import pytest
 from scipy import sparse
 
+from tests.support.reference import DATA, direct_correlations, needs_data, reference_case
 from torch_cdadt.data.files import FileSettings, read_views
 
-DATA = Path(__file__).parents[4] / "shared" / "data"
-
-pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason=f"the real data sets are not at {DATA}")
-
-
-def whitened(table, ridge):
-    values = table.values.toarray() if sparse.issparse(table.values) else table.values
-    left, singular, _ = np.linalg.svd((values - values.mean(0)) / np.sqrt(len(values)), full_matrices=False)
-    return left * singular / np.sqrt(singular**2 + ridge)
+pytestmark = needs_data
 
 
 @pytest.mark.parametrize("name", ["yeast", "emotions", "corel5k", "fou-zer", "fou-mor", "nutrimouse"])
 def test_reference_correlations(name):
-    case = json.loads((DATA / "reference.json").read_text())[name]
+    case = reference_case(name)
     paths = [str(DATA / file) for file in case["files"]]
     if "labels" in case:
         a, b = read_views(FileSettings(file=paths[0], labels=case["labels"]))
     else:
         classes = (-1,) if "mfeat" in paths[0] else ()
         a, b = read_views(FileSettings(a=paths[0], b=paths[1], drop_a=classes, drop_b=classes))
-    correlations = np.linalg.svd(whitened(a, case["ridge"]).T @ whitened(b, case["ridge"]), compute_uv=False)
+    correlations = direct_correlations(a.values, b.values, case["ridge"])
     assert correlations[: len(case["correlations"])] == pytest.approx(case["correlations"], abs=1e-9)
     assert sparse.issparse(a.values) == (name == "corel5k")
     assert (a.names is None) == ("mfeat" in paths[0])
