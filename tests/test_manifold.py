@@ -92,3 +92,21 @@ def test_a_parameter_survives_copying_casting_and_loading(duplicate):
     train(cdadt.CDADTOptimizer(model.parameters(), comm), lambda: problem.loss(X, comm))
     assert problem.error(X) < 1e-8
     assert torch.equal(original["X"][0], problem.X0)
+
+
+def test_misuse_of_a_manifold_is_refused():
+    with pytest.raises(cdadt.InputError, match="diagonal must have 3 entries"):
+        cdadt.GeneralizedStiefel(lambda X: X, diagonal=torch.ones(2)).random(3, 2, cdadt.init())
+    with pytest.raises(cdadt.InputError, match="no M_i to estimate"):
+        cdadt.Stiefel().estimate(torch.eye(3))
+
+
+def test_projections_keep_their_precision_under_autocast():
+    comm, M = cdadt.init(), torch.diag(torch.arange(1, 6))
+    with torch.autocast("cpu"):
+        manifold = cdadt.GeneralizedStiefel(M)
+        X = cdadt.ManifoldParameter(torch.randn(5, 2), manifold)
+        cdadt.CDADTOptimizer([X], comm).finalize()
+        points = X.detach(), manifold.random(5, 2, comm)
+    for point in points:
+        torch.testing.assert_close(point.T @ M.float() @ point, torch.eye(2))

@@ -56,8 +56,9 @@ class GeneralizedStiefel:
             self.check(X, comm)
             return {"the point to project": f"{tuple(X.shape)}, {X.dtype}"}
 
-        comm.agree(check)
-        return orthonormalize([comm.sum(X)[0] / comm.size], [self], comm)[0]
+        with torch.autocast(X.device.type, enabled=False):
+            comm.agree(check)
+            return orthonormalize([comm.sum(X)[0] / comm.size], [self], comm)[0]
 
     def random(
         self,
@@ -72,7 +73,8 @@ class GeneralizedStiefel:
         """A random feasible ``n×p`` point, the same on every agent. It follows a tensor ``M_i`` in dtype and device."""
         own = self._operator.matrix if isinstance(self._operator, MatrixOperator) else torch.empty(0)
         X = torch.randn(n, p, generator=torch.Generator().manual_seed(seed), dtype=torch.float64, device="cpu")
-        return self.project(X.to(device or own.device, dtype or own.dtype).repeat(*comm.batch_shape, 1, 1), comm)
+        dtype = dtype or torch.result_type(own, 1.0)
+        return self.project(X.to(device or own.device, dtype).repeat(*comm.batch_shape, 1, 1), comm)
 
 
 class Stiefel(GeneralizedStiefel):
@@ -80,6 +82,9 @@ class Stiefel(GeneralizedStiefel):
 
     def __init__(self) -> None:
         super().__init__(nn.Identity())
+
+    def estimate(self, M_i: MatrixLike) -> None:
+        raise InputError("Stiefel() has no M_i to estimate; use GeneralizedStiefel")
 
     def product(self, X: Tensor, comm: Communicator) -> Tensor:
         return X / comm.size

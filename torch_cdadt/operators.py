@@ -92,6 +92,11 @@ class CallableOperator(Operator):
     def __call__(self, X: Tensor) -> Tensor:
         return self.multiply(X)
 
+    def check(self, X: Tensor) -> None:
+        if self.diagonal is not None and self.diagonal.shape not in (X.shape[:-1], X.shape[-2:-1]):
+            raise InputError(f"diagonal must have {X.shape[-2]} entries an agent, got {tuple(self.diagonal.shape)}")
+        super().check(X)
+
     def blocks(self, X: Tensor) -> list[Block]:
         *batch, n, _ = X.shape
         if self.diagonal is not None:

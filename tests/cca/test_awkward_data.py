@@ -90,6 +90,12 @@ def test_the_pooled_answer(kind, seed, agents, shards, topology, ordered, stored
     np.testing.assert_allclose(np.c_[u, v].T @ np.c_[u, v] / len(a), expected, rtol=0, atol=1e-5)
 
 
+def test_a_correlation_hidden_between_nearly_equal_columns_is_found():
+    """Here the residual dips under the tolerance at the second correlation, before the first one shows."""
+    a, b = COLUMNS["nearly collinear"](np.random.default_rng(4), *correlated_views(4))
+    assert fit(a, b, [], components=1, seed=4).correlations == pytest.approx(direct_correlations(a, b)[:1], abs=1e-6)
+
+
 @pytest.mark.parametrize("center", [True, False])
 @pytest.mark.parametrize("ridge", [1e-3, 1.0, 1e8])
 @pytest.mark.parametrize(("rows", "n"), [(240, 7), (30, 60), (40, 300)])

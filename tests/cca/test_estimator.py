@@ -45,6 +45,10 @@ def test_inputs_are_left_as_they_were():
     np.testing.assert_array_equal(b, B)
 
 
+def test_the_score_ignores_a_shift_of_new_rows():
+    assert cdadt.CCA(3).fit(A, B).score(A + 1e9, B) == pytest.approx(EXACT[:3].mean())
+
+
 def test_a_vector_is_one_column():
     r_squared = LinearRegression().fit(A, B[:, 0]).score(A, B[:, 0])
     assert cdadt.CCA().fit(A, pd.Series(B[:, 0])).correlations_ == pytest.approx([np.sqrt(r_squared)])
@@ -70,11 +74,11 @@ def test_columns_are_matched_by_name():
 
 
 def test_saving_and_pickling(tmp_path):
-    model = cdadt.CCA(2, 0.5, cdadt.simulate(2)).fit(frame(A), B)
+    model = cdadt.CCA(2, 0.5, cdadt.simulate(2), center=False).fit(frame(A), B)
     model.save(tmp_path / "model.npz")
     for other in (cdadt.CCA.load(tmp_path), pickle.loads(pickle.dumps(model))):
         np.testing.assert_array_equal(other.transform(A, B), model.transform(A, B))
-        assert (other.ridge, list(other.feature_names_in_)) == (0.5, list(model.feature_names_in_))
+        assert (other.ridge, other.center, *other.feature_names_in_) == (0.5, False, *model.feature_names_in_)
 
 
 def test_files_that_are_no_models(tmp_path):
@@ -103,6 +107,8 @@ def test_an_unfinished_fit_never_looks_finished(tmp_path):
         ({}, A + 1j, "real numbers"),
         ({"n_components": 0}, A, "n_components"),
         ({"ridge": -1}, A, "ridge"),
+        ({"ridge": None}, A, "ridge"),
+        ({"random_state": np.random.RandomState()}, A, "random_state"),
     ],
 )
 def test_bad_input(options, a, cause):

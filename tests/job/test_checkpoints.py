@@ -6,13 +6,9 @@ import pytest
 import torch
 
 from tests.support.processes import Agents, job, run_job
-from tests.support.runs import assert_same_run, read_curves, write_sites
+from tests.support.runs import assert_same_run, contents, read_curves, write_sites
 
 SMALL = "data.n=12", "data.m=9", "data.samples=300", "agents=4", "checkpoint_every=10"
-
-
-def contents(folder):
-    return {file: file.read_bytes() for file in folder.rglob("*") if file.is_file()}
 
 
 @pytest.mark.parametrize("mode", [(), ("lr=0.05", "tol=0.05"), ("dtype=float32",)])

@@ -9,7 +9,7 @@ import pytest
 import torch_cdadt as cdadt
 from tests.support.processes import run_job
 from tests.support.reference import correlated_views, direct_correlations
-from tests.support.runs import assert_same_run, read_curves, read_result, write_sites
+from tests.support.runs import assert_same_run, contents, read_curves, read_result, write_sites
 from torch_cdadt.data.synthetic import synthetic
 
 SMALL = "data.n=8", "data.m=6", "data.samples=200", "agents=4"
@@ -62,6 +62,38 @@ def test_a_run_is_never_overwritten_unasked(cca, tmp_path):
     assert read_result(tmp_path / "run")["correlations"] != before["correlations"]
     assert len(list((tmp_path / "run").glob("events*"))) == len(list((tmp_path / "run").glob("checkpoints/*"))) == 1
     assert (tmp_path / "run" / "notes.txt").read_text() == "mine"
+    assert not (tmp_path / "run" / ".replaced").exists()
+
+
+def test_input_that_proves_bad_late_leaves_the_folder_as_it_was(cca, tmp_path):
+    a, b = correlated_views()
+    np.save("a.npy", a)
+    np.save("b.npy", b[:, [0, 1, 0, 1]])
+    words = f"data.a={tmp_path}/a.npy", f"data.b={tmp_path}/b.npy", f"out={tmp_path}/run"
+    assert "rank 2" in cca(*words, "components=3")[1]
+    assert cca(*words, "components=2")[0] == 0
+    before = contents(tmp_path / "run")
+    assert run_job(3, *words, "components=3", "overwrite=true", "checkpoint_every=2")[0] == [2] * 3
+    assert contents(tmp_path / "run") == before
+
+
+def test_the_users_own_files_are_never_replaced(cca, tmp_path):
+    write_sites(tmp_path, [100])
+    (tmp_path / "a0.csv").rename("weights.csv")
+    (tmp_path / "project").mkdir()
+    (tmp_path / "project" / "config.yaml").write_text("out: project\nresume: true\n")
+    before = contents(tmp_path)
+    assert "your own weights.csv" in cca("data.a=weights.csv", "data.b=b0.csv", "out=.", "overwrite=true")[1]
+    assert "your own project/config.yaml" in cca("--config", "project/config.yaml")[1]
+    assert contents(tmp_path) == before
+
+
+def test_a_resumed_run_that_diverges_keeps_no_stale_model(cca, tmp_path):
+    words = *SMALL, "lr=30", "out=run", "resume=true"
+    assert cca(*words, "max_steps=1")[0] == 3
+    assert (tmp_path / "run" / "model.npz").exists()
+    assert "diverged" in cca(*words)[1]
+    assert not (tmp_path / "run" / "model.npz").exists()
 
 
 @pytest.mark.parametrize(
@@ -107,21 +139,6 @@ def test_names_are_kept_and_stay_text_in_a_spreadsheet(cca, tmp_path):
         rows = list(csv.reader(file))[1:8]
     assert [row[1] for row in rows] == ["'=1+1", "'-x", "'@a", "'007", "'MARCH1", "größe", "a,b"]
     np.testing.assert_array_equal(np.array(rows)[:, 3:].astype(float), np.load("run/model.npz")["weights_a"])
-
-
-def test_transform_applies_the_runs_model_and_choice_of_columns(cca, tmp_path):
-    words, (a, _) = write_sites(tmp_path, [200, 40])
-    assert cca(*words, "agents=2", "data.drop_a=a0", "components=2", "out=run")[0] == 0
-    pd.read_csv("a1.csv", dtype=str).iloc[:, ::-1].to_csv("new.tsv", sep="\t")
-    assert cca("model=run", "data.a=new.tsv", "data.b=b1.csv", command="transform")[0] == 0
-    model, variates = np.load("run/model.npz"), pd.read_csv("variates.csv")
-    assert list(variates) == ["a1", "a2", "b1", "b2"]
-    np.testing.assert_allclose(variates[["a1", "a2"]], (a[200:, 1:] - model["mean_a"]) @ model["weights_a"])
-
-    assert cca("model=run", "data.b=b1.csv", "out=b.npy", command="transform")[0] == 0
-    np.testing.assert_allclose(np.load("b.npy"), variates[["b1", "b2"]])
-    assert "overwrite=true" in cca("model=run", "data.b=b1.csv", command="transform")[1]
-    assert "lacks columns 'b0'" in cca("model=run", "data.b=a1.csv", "out=c.csv", command="transform")[1]
 
 
 def test_held_out_correlations(cca, tmp_path):

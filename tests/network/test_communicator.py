@@ -47,6 +47,26 @@ def test_processes_and_simulation_compute_the_closed_forms(topology, size):
         assert texts == ["é" * rank for rank in range(size)]
 
 
+def mixed_dtypes(comm):
+    def own(value, dtype):
+        return comm.stack([torch.tensor(value + rank).to(dtype) for rank in comm.ranks])
+
+    tensors = own(0.5, torch.float32), own(2**40 + 1, torch.int64), own(0, torch.bool), own(1, torch.bfloat16)
+    with torch.inference_mode():
+        comm.sum(*tensors)
+    results = comm.sum(*tensors), comm.maximum(*tensors), comm.broadcast(*tensors)
+    return [[comm.first(tensor).item() for tensor in result] for result in results]
+
+
+def mixed_dtypes_agent(rank):
+    return mixed_dtypes(cdadt.init("star"))
+
+
+def test_tensors_of_any_dtype_travel_together():
+    expected = [[4.5, 3 * 2**40 + 6, 2, 6], [2.5, 2**40 + 3, True, 3], [0.5, 2**40 + 1, False, 1]]
+    assert [*run_agents(3, mixed_dtypes_agent), mixed_dtypes(cdadt.simulate(3, "star"))] == [expected] * 4
+
+
 def test_without_torchrun_there_is_one_agent():
     comm = cdadt.init()
     assert (comm.rank, comm.size, comm.neighbors) == (0, 1, [])

@@ -63,6 +63,16 @@ def test_the_device_is_set_before_the_group_is_made(monkeypatch):
     ]
 
 
+def default_backend(rank):
+    with mock.patch.object(group, "choose_backend", return_value="nccl" if rank else "gloo"):
+        cdadt.init()
+    return dist.get_backend()
+
+
+def test_the_default_is_gloo_unless_every_agent_has_a_gpu():
+    assert run_agents(2, default_backend) == ["gloo"] * 2
+
+
 def test_messages_stay_on_the_transports_device():
     mailbox = Mailbox({1: 0.3, 2: 0.3}, polynomial.power(2), 6, 2, torch.float32, torch.device("meta"))
     tensors = [torch.zeros(3, 2, device="meta"), torch.zeros(2, device="meta")]

@@ -203,8 +203,9 @@ def test_misuses_of_the_self_tuning_mode():
     optimizer = cdadt.CDADTOptimizer(model.points, model.comm)
     with pytest.raises(cdadt.InputError, match="every parameter group or for none"):
         optimizer.add_param_group({"params": [model.vector], "lr": 0.1})
-    torch.optim.lr_scheduler.StepLR(optimizer, 10)
     with pytest.raises(cdadt.InputError, match="scheduler needs an lr"):
-        optimizer.step()
+        torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 1.0)
+    with pytest.raises(cdadt.InputError, match="add the penalty to the loss"):
+        optimizer.add_param_group({"params": [model.vector], "weight_decay": 0.1})
     with pytest.raises(cdadt.InputError, match="leading axis of 4"):
         cdadt.CDADTOptimizer(nn.Linear(2, 3).parameters(), model.comm).step()

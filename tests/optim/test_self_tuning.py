@@ -40,6 +40,25 @@ def test_the_units_of_the_rows_do_not_fool_the_stopping_test():
     assert problem.error(X) < 1e-9
 
 
+@pytest.mark.parametrize(("dtype", "scale"), [(torch.float32, 100), (torch.float64, 1e4)])
+def test_a_steep_direction_does_not_hide_gentle_ones(dtype, scale):
+    x = torch.randn(300, 3, dtype=dtype)
+    y = x.sum(1, keepdim=True)
+    x[:, 0] *= scale
+    layer = nn.Linear(3, 1, dtype=dtype)
+    optimizer = cdadt.CDADTOptimizer(layer.parameters(), cdadt.init())
+    assert train(optimizer, lambda: (layer(x) - y).square().mean()).converged
+    np.testing.assert_allclose(layer.weight.detach(), [[1 / scale, 1, 1]], rtol=1e-3)
+
+
+@pytest.mark.parametrize(("dtype", "largest"), [(torch.float32, 1e3), (torch.float64, 1e7)])
+def test_a_large_eigenvalue_does_not_hide_the_next(dtype, largest):
+    values = torch.tensor([[largest], [1.0], [0.3]], dtype=dtype)
+    X = cdadt.ManifoldParameter(torch.randn(3, 2, dtype=dtype), cdadt.Stiefel())
+    assert train(cdadt.CDADTOptimizer([X], cdadt.init()), lambda: -(values * X**2).sum()).converged
+    assert X[2].norm() < 0.01
+
+
 @pytest.mark.parametrize("tol", [None, 0.0])
 @pytest.mark.parametrize(("dtype", "bound"), [(torch.float64, 1e-9), (torch.float32, 1e-4)])
 @pytest.mark.filterwarnings("ignore::torch_cdadt.ConvergenceWarning")

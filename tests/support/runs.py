@@ -14,6 +14,10 @@ def read_result(folder):
     return json.loads((folder / "result.json").read_text())
 
 
+def contents(folder):
+    return {file: file.read_bytes() for file in folder.rglob("*") if file.is_file()}
+
+
 def read_curves(folder):
     """Each tag's points, as written and with none purged."""
     curves = defaultdict(list)

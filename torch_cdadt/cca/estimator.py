@@ -3,7 +3,7 @@
 import math
 import warnings
 from dataclasses import asdict
-from numbers import Integral
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, Self
 
@@ -92,7 +92,8 @@ class CCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     def score(self, a: Any, b: Any) -> float:
         """The mean correlation of the pairs of variates on these rows. It does not communicate."""
-        return float(scoring.correlations(scoring.variate_sums(*self._variates(a, b))).mean())
+        u, v = self._variates(a, b)
+        return float(scoring.correlations(scoring.variate_sums(u - u[:1], v - v[:1])).mean())
 
     def save(self, path: str | Path) -> None:
         """Writes the model in the format of a run's ``model.npz``."""
@@ -106,7 +107,7 @@ class CCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             warnings.warn(
                 f"the model in {path} comes from a run that did not converge", ConvergenceWarning, stacklevel=2
             )
-        return cls(len(model.correlations), model.ridge)._adopt(model)
+        return cls(len(model.correlations), model.ridge, center=model.center)._adopt(model)
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle keeps the model, and leaves out a connection to other processes."""
@@ -123,8 +124,10 @@ class CCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             value = getattr(self, name)
             if not (isinstance(value, Integral) and int(value) > 0) and (name, value) != ("n_components", None):
                 raise InputError(f"{name} must be a positive whole number, got {value!r}")
-        if not 0 <= self.ridge < math.inf:
+        if not (isinstance(self.ridge, Real) and 0 <= self.ridge < math.inf):
             raise InputError(f"ridge must be finite and at least 0, got {self.ridge!r}")
+        if not isinstance(self.random_state, Integral | None):
+            raise InputError(f"random_state must be a whole number, the same on all agents, got {self.random_state!r}")
         components = None if self.n_components is None else int(self.n_components)
         return Options(components, float(self.ridge), bool(self.center), tol=self.tol, seed=int(self.random_state or 0))
 

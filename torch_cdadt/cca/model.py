@@ -3,7 +3,7 @@
 import zipfile
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import BinaryIO, Literal, Self, TypeAlias
+from typing import Any, BinaryIO, Literal, Self, TypeAlias
 
 import numpy as np
 
@@ -15,6 +15,10 @@ View: TypeAlias = Literal["a", "b"]
 
 MODEL_FORMAT = 1
 MODEL_FILE = "model.npz"
+
+_ARRAYS = "weights_a", "weights_b", "mean_a", "mean_b", "correlations"
+_SCALARS = "ridge", "center", "converged"
+_NAMES = "names_a", "names_b"
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,7 @@ class Model:
     names_a: tuple[str, ...] | None
     names_b: tuple[str, ...] | None
     ridge: float
+    center: bool
     converged: bool
 
     def transform(self, table: Table, view: View) -> np.ndarray:
@@ -55,9 +60,10 @@ class Model:
                 stored = dict(np.lib.npyio.NpzFile(file, allow_pickle=False))
             version = stored["format"].item()
             if version == MODEL_FORMAT:
-                arrays = [stored[key] for key in ("weights_a", "weights_b", "mean_a", "mean_b", "correlations")]
-                names = [tuple(stored[key].tolist()) if key in stored else None for key in ("names_a", "names_b")]
-                return cls(*arrays, *names, stored["ridge"].item(), stored["converged"].item())  # type: ignore[call-arg, arg-type]
+                fields: dict[str, Any] = {key: stored[key] for key in _ARRAYS}
+                fields |= {key: stored[key].item() for key in _SCALARS}
+                fields |= {key: tuple(stored[key].tolist()) if key in stored else None for key in _NAMES}
+                return cls(**fields)
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
             raise InputError(
                 f"cannot read a model from {path} ({error}); give a run's folder or its {MODEL_FILE}"

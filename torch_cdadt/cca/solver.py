@@ -101,7 +101,8 @@ class Solver:
         mean_a, mean_b = np.split(coordinates.moments.mean, [n])
         names_a, names_b = self._names
         fitted = weights_a, weights_b, mean_a, mean_b, correlations.numpy(), names_a, names_b
-        return Model(*fitted, self.options.ridge, self.optimizer.converged), float(distance) / comm.size
+        model = Model(*fitted, self.options.ridge, self.options.center, self.optimizer.converged)
+        return model, float(distance) / comm.size
 
     def why_not_converged(self) -> str:
         """The cause and the fix, for a run that has used up its steps."""

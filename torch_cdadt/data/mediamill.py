@@ -27,7 +27,7 @@ def load_mediamill(root: str | Path, download: bool = False) -> tuple[Table, Tab
         root: The folder that holds Mulan's ARFF files or the LIBSVM files, itself or in `mediamill/`.
         download: Fetch the LIBSVM files into `root/mediamill` if no complete set of files is there.
     """
-    parts = [_read(path) for path in _locate(Path(root).expanduser(), download)]
+    parts = [_read(path) for path in _locate(Path(root), download)]
     features, labels = (_stack(view) for view in zip(*parts, strict=True))
     if features.values.shape[0] < ROWS:
         raise InputError(

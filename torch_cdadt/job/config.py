@@ -2,10 +2,12 @@
 
 import math
 import operator
+import os
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import Field, asdict, fields, is_dataclass
+from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, Literal, TypeVar, Union, get_args, get_origin
 
@@ -17,7 +19,9 @@ from torch_cdadt.job import safe_yaml
 T = TypeVar("T")
 
 CONFIG_FORMAT = 1
+CONFIG_FILE = "config.yaml"
 
+_HEADER = "# The settings of the run in this folder. To repeat it, pass this file to --config.\n"
 _BOUNDS = {"at_least": operator.ge, "above": operator.gt, "at_most": operator.le, "below": operator.lt}
 _TRUTH = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
 _KINDS = {bool: "true or false", int: "a whole number", float: "a finite number", str: "text"}
@@ -39,7 +43,14 @@ def read(kind: type[T], path: str | None, words: Sequence[str]) -> T:
 
 
 def dump(settings: Any) -> str:
-    return yaml.safe_dump({"format": CONFIG_FORMAT, **asdict(settings)}, sort_keys=False, allow_unicode=True)
+    tree = {"format": CONFIG_FORMAT, **asdict(settings)}
+    return _HEADER + yaml.safe_dump(tree, sort_keys=False, allow_unicode=True)
+
+
+def is_record(path: Path) -> bool:
+    """Whether a run wrote this file. A user's copy of one differs at least in that it may name ``out``."""
+    text = path.read_text("utf-8", "replace") if path.is_file() else ""
+    return text.startswith(_HEADER) and "\nout: null\n" in text
 
 
 def keys(kind: Any, prefix: str = "") -> Iterator[tuple[str, Field[Any]]]:
@@ -67,7 +78,7 @@ def describe(kind: Any) -> str:
 
 def _read_file(path: str) -> dict[str, Any]:
     try:
-        with open(path, "rb") as file:
+        with open(os.path.expanduser(path), "rb") as file:
             tree = safe_yaml.load(file.read(safe_yaml.MAX_BYTES + 1), path) or {}
     except OSError as error:
         raise InputError(f"cannot read the settings in {path}: {error.strerror}; check --config") from error
@@ -127,7 +138,7 @@ def _scalar(value: Any, hint: type) -> Any:
         return None
     text = str(value)
     if hint is str:
-        return text
+        return os.path.expanduser(text)  # every setting of free text is a path
     if hint is bool:
         return _TRUTH.get(text.lower())
     with suppress(ValueError):

@@ -6,21 +6,24 @@ import json
 import math
 import re
 import secrets
+import shutil
 import time
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from torch_cdadt.cca.model import MODEL_FILE, Model
 from torch_cdadt.errors import InputError
-from torch_cdadt.job.settings import RANK, Settings
+from torch_cdadt.job.config import CONFIG_FILE, is_record
+from torch_cdadt.job.settings import FILE_KEYS, RANK, Settings
 from torch_cdadt.network.agreement import report, require_agreement
 from torch_cdadt.network.group import local_rank
 from torch_cdadt.network.rendezvous import Rendezvous
 from torch_cdadt.storage import write_atomically, write_text
 
 RESULT_FORMAT = 1
-CONFIG_FILE, RESULT_FILE, WEIGHTS_FILE = "config.yaml", "result.json", "weights.csv"
+RESULT_FILE, WEIGHTS_FILE = "result.json", "weights.csv"
 
 _RESULTS = (RESULT_FILE, MODEL_FILE, WEIGHTS_FILE)
 _RUN_FILES = (*_RESULTS, CONFIG_FILE, "checkpoints/agent*", "events.out.tfevents.*", "agent*/events.out.tfevents.*")
@@ -41,20 +44,35 @@ class RunFolder:
         fresh = f"runs/{time.strftime('%Y%m%d-%H%M%S')}-{settings.data.name}-{secrets.token_hex(2)}"
         outs, fresh_names = zip(*rendezvous.share([settings.out, fresh]), strict=True)
         paths = [(out or fresh_names[0]).replace(RANK, str(rank)) for rank, out in enumerate(outs)]
-        self.path = Path(paths[rendezvous.rank]).expanduser()
+        self.path = Path(paths[rendezvous.rank])
         self.is_writer = local_rank() == 0 or paths.index(paths[rendezvous.rank]) == rendezvous.rank
-        self._overwrite = settings.overwrite
-        require_agreement(rendezvous.share(report(lambda: self._check(settings.resume or settings.overwrite))))
+        self._settings, self._rendezvous = settings, rendezvous
+        self._replaced = self.path / ".replaced"
+        require_agreement(rendezvous.share(report(self._check)))
 
     def prepare(self) -> None:
+        """Makes the folder. A run that is to be overwritten is set aside until there are results to replace it."""
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            for file in self._run_files() if self.is_writer and self._overwrite else []:
-                file.unlink(missing_ok=True)
+            if self.is_writer and self._settings.overwrite:
+                _move_run(self.path, self._replaced)
         except OSError as error:
             raise InputError(
                 f"cannot use {self.path} as the run's folder: {error.strerror}; choose another out"
             ) from error
+
+    def withdraw(self) -> None:
+        """Takes back a new run whose input has proved bad, and restores the one that it replaced. All must call it."""
+
+        def clear() -> None:
+            for file in _run_files(self.path):
+                file.unlink(missing_ok=True)
+
+        if not self._settings.resume:
+            self._rendezvous.share(None)  # by now no agent writes
+            self._rendezvous.together(clear)
+            self._rendezvous.together(lambda: _move_run(self._replaced, self.path))
+            shutil.rmtree(self._replaced, ignore_errors=True)
 
     def require_same_run(self, config: str) -> None:
         """With no checkpoint to compare with, only the saved settings keep a resumed run off another's results."""
@@ -77,23 +95,42 @@ class RunFolder:
         """``result.json`` comes last, so where it says that a run converged, the model beside it is that run's."""
         if not self.is_writer:
             return
-        if model is not None:
+        if model is None:
+            for name in _RESULTS:  # those of the run that this one resumed
+                (self.path / name).unlink(missing_ok=True)
+        else:
             write_atomically(self.path / MODEL_FILE, model.save)
             write_text(self.path / WEIGHTS_FILE, _weights_table(model), "utf-8-sig")
         content = {"format": RESULT_FORMAT, **{key: _finite(value) for key, value in result.items()}}
         write_text(self.path / RESULT_FILE, json.dumps(content, indent=2) + "\n")
+        shutil.rmtree(self._replaced, ignore_errors=True)
 
-    def _run_files(self) -> list[Path]:
-        return [file for pattern in _RUN_FILES for file in self.path.glob(pattern)]
-
-    def _check(self, may_exist: bool) -> None:
+    def _check(self) -> None:
+        settings, files = self._settings, _run_files(self.path)
         if self.path.is_file():
             raise InputError(f"out must be a folder, and {self.path} is a file; choose another")
-        if self._run_files() and not may_exist:
+        paths = filter(None, (getattr(settings.data, key) for key in FILE_KEYS))
+        inputs = {Path(path.replace(RANK, str(self._rendezvous.rank))).resolve() for path in paths}
+        for file in files:
+            if file.resolve() in inputs or (file.name == CONFIG_FILE and not is_record(file)):
+                raise InputError(f"the run would replace your own {file}; rename that file, or choose another out")
+        if files and not (settings.resume or settings.overwrite):
             raise InputError(
                 f"{self.path} already holds a run. Choose another out, or add resume=true to go on with it, "
                 "or overwrite=true to replace it"
             )
+
+
+def _run_files(folder: Path) -> list[Path]:
+    return [file for pattern in _RUN_FILES for file in folder.glob(pattern)]
+
+
+def _move_run(source: Path, destination: Path) -> None:
+    for file in _run_files(source):
+        target = destination / file.relative_to(source)
+        with suppress(FileNotFoundError):  # on a shared disk, another agent may have been first
+            target.parent.mkdir(parents=True, exist_ok=True)
+            file.replace(target)
 
 
 def _finite(value: Any) -> Any:

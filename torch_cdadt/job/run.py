@@ -50,6 +50,13 @@ class Job:
             KeyboardInterrupt: On every agent, after a checkpoint, if one was asked to stop.
         """
         self._set_up()
+        try:
+            return self._solve()
+        except InputError:  # only the iteration can show that the views' ranks are too low
+            self.folder.withdraw()
+            raise
+
+    def _solve(self) -> str | None:
         with self.monitor or nullcontext(), process.on_interrupt(self.solver.optimizer.request_stop):
             try:
                 self._iterate()
@@ -100,7 +107,7 @@ class Job:
         return loaded
 
     def _set_up(self) -> None:
-        """Nothing is written until the data and the settings have passed every check."""
+        """Nothing is written until the data and the settings have passed these checks."""
         settings, comm, rendezvous = self.settings, self.comm, self.rendezvous
         loaded = self._load()
         self._start_time = time.perf_counter()

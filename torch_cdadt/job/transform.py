@@ -1,13 +1,15 @@
 """``cdadt transform``: a model's canonical variates for the rows of new files."""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from itertools import product
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from torch_cdadt.cca.model import Model, View
+from torch_cdadt.cca.model import MODEL_FILE, Model, View
 from torch_cdadt.data.files import FileSettings, read_view, read_views
 from torch_cdadt.errors import InputError
 from torch_cdadt.job import config
@@ -37,10 +39,8 @@ def transform(settings: TransformSettings) -> str:
     model = Model.load(settings.model)
     if not model.converged:
         log.warning("the model comes from a run that did not converge")
-    data = _with_columns_of_run(data, Path(settings.model))
     views: list[View] = [view for view in ("a", "b") if data.file or getattr(data, view)]
-    tables = read_views(data) if len(views) == 2 else [read_view(data, views[0])]
-    variates = np.hstack([model.transform(table, view) for table, view in zip(tables, views, strict=True)])
+    variates = _variates(model, views, _readings(data, views, Path(settings.model)))
     header = [f"{view}{k + 1}" for view in views for k in range(len(model.correlations))]
 
     def write(file: BinaryIO) -> None:
@@ -55,14 +55,34 @@ def transform(settings: TransformSettings) -> str:
     return f"wrote {len(variates):,} rows of {', '.join(header)} to {out}"
 
 
-def _with_columns_of_run(data: FileSettings, model: Path) -> FileSettings:
-    """New files usually look like the run's own, so its choice of columns holds unless the user makes another."""
-    saved = (model if model.is_dir() else model.parent) / "config.yaml"
-    if not saved.is_file():
-        return data
-    run = config.read(Settings, str(saved), []).data
-    inherited: dict[str, Any] = {"labels": run.labels} if data.file and data.labels is None else {}
-    for keys in (("columns_a", "drop_a"), ("columns_b", "drop_b")):
-        if not any(getattr(data, key) for key in keys):
-            inherited |= {key: getattr(run, key) for key in keys}
-    return replace(data, **inherited)
+def _variates(model: Model, views: list[View], readings: Iterator[FileSettings]) -> np.ndarray:
+    """From the first reading of the files that fits the model."""
+    errors = []
+    for data in readings:
+        try:
+            tables = read_views(data) if len(views) == 2 else [read_view(data, views[0])]
+            return np.hstack([model.transform(table, view) for table, view in zip(tables, views, strict=True)])
+        except InputError as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def _readings(data: FileSettings, views: list[View], model: Path) -> Iterator[FileSettings]:
+    """New files most likely have the columns of the run's own, and otherwise just those that the run chose.
+
+    How the text is laid out is found afresh, since a run's ``skip_rows``, say, would silently cost a clean file rows.
+    """
+    record = (model.parent if model.name == MODEL_FILE else model) / config.CONFIG_FILE
+    if not config.is_record(record):
+        yield data
+        return
+    run, unset = config.read(Settings, str(record), []).data, FileSettings()
+    meaning = ["zero_based", "features", *["labels"] * bool(data.file)]
+    data = replace(data, **{key: getattr(run, key) for key in meaning if getattr(data, key) == getattr(unset, key)})
+    choices: list[list[dict[str, Any]]] = []
+    for view in views:
+        choice = {key: getattr(run, key) for key in (f"columns_{view}", f"drop_{view}")}
+        if any(choice.values()) and not any(getattr(data, key) for key in choice):
+            choices.append([choice, {}])
+    for chosen in product(*choices):
+        yield replace(data, **{key: value for choice in chosen for key, value in choice.items()})

@@ -64,7 +64,7 @@ class Communicator(ABC):
         if self.size > 1:
             entries = sum(map(Tensor.numel, results)) // len(self.ranks)
             self.rounds += len(rounds)
-            self.bytes_sent += len(rounds) * self._mean_degree * entries * max(map(Tensor.element_size, results))
+            self.bytes_sent += len(rounds) * self._mean_degree * entries * message_dtype(results).itemsize
         return results[: len(values)], results[len(values) :]
 
     def accelerated(self, dtype: torch.dtype) -> Polynomial:
@@ -77,7 +77,7 @@ class Communicator(ABC):
 
     def mix(self, tensor: Tensor) -> Tensor:
         """One round of plain gossip: ``Σ_j W(i, j) tensor_j``."""
-        return self.gossip([tensor], polynomial.power(1))[0][0]
+        return self.gossip([_mixable(tensor)], polynomial.power(1))[0][0]
 
     def maximum(self, *tensors: Tensor) -> list[Tensor]:
         """The elementwise maxima over all agents."""
@@ -85,15 +85,17 @@ class Communicator(ABC):
 
     def sum(self, *tensors: Tensor) -> list[Tensor]:
         """The sums over all agents: exact to rounding error, and bit for bit the same on each."""
-        dtype = max(tensors, key=Tensor.element_size).dtype
-        means, _ = self.gossip(tensors, self.exact(dtype))
-        return [self.size * mean for mean in self.maximum(*means)]
+        values = [_mixable(tensor) for tensor in tensors]
+        means, _ = self.gossip(values, self.exact(message_dtype(values)))
+        totals = zip((self.size * mean for mean in self.maximum(*means)), tensors, strict=True)
+        return [total.to(like.dtype) if like.is_floating_point() else total.round().long() for total, like in totals]
 
     def broadcast(self, *tensors: Tensor) -> list[Tensor]:
         """Agent 0's tensors, on every agent."""
         first = self.stack([torch.tensor(rank == 0, device="cpu") for rank in self.ranks])
         masks = [first.to(t.device).view(first.shape + (1,) * (t.ndim - first.ndim)) for t in tensors]
-        return self.maximum(*(t.where(mask, -math.inf) for t, mask in zip(tensors, masks, strict=True)))
+        copies = self.maximum(*(_mixable(t).where(mask, -math.inf) for t, mask in zip(tensors, masks, strict=True)))
+        return [copy.to(like.dtype) for copy, like in zip(copies, tensors, strict=True)]
 
     def collect(self, values: Sequence[Any]) -> list[Any]:
         """Every agent's JSON value, from one for each of ``ranks``. Only a hash travels where all are equal."""
@@ -141,3 +143,13 @@ class Communicator(ABC):
         if (design, dtype) not in self._polynomials:
             self._polynomials[design, dtype] = design(self.topology, torch.finfo(dtype).eps)
         return self._polynomials[design, dtype]
+
+
+def message_dtype(tensors: Sequence[Tensor]) -> torch.dtype:
+    """The one in which these travel together: their own if they share it, and else float64, which holds them all."""
+    dtypes = {tensor.dtype for tensor in tensors}
+    return dtypes.pop() if len(dtypes) == 1 and torch.bfloat16 not in dtypes else torch.float64  # NumPy lacks bfloat16
+
+
+def _mixable(tensor: Tensor) -> Tensor:
+    return tensor if tensor.dtype in (torch.float32, torch.float64) else tensor.double()

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_cdadt.errors import InputError, NetworkError
 from torch_cdadt.network import group
 from torch_cdadt.network.agreement import name_agents, report, require_agreement
-from torch_cdadt.network.communicator import Communicator
+from torch_cdadt.network.communicator import Communicator, message_dtype
 from torch_cdadt.network.mailbox import Mailbox
 from torch_cdadt.network.polynomial import Polynomial
 from torch_cdadt.network.rendezvous import Rendezvous, in_background
@@ -50,7 +50,7 @@ class ProcessCommunicator(Communicator):
         tensors = [*values, *flags]
         if self._transport is None:
             return [tensor.clone() for tensor in tensors]
-        dtype = max(tensors, key=Tensor.element_size).dtype
+        dtype = message_dtype(tensors)
         mailbox = self._mailbox(sum(map(Tensor.numel, values)), sum(map(Tensor.numel, flags)), dtype, rounds)
         mailbox.pack(tensors)
         with np.errstate(all="ignore"):  # values that are not finite are the caller's to report
@@ -131,13 +131,13 @@ def connect(rendezvous: Rendezvous, make_topology: Callable[[], Topology], backe
     make_topology = functools.cache(make_topology)
 
     def check() -> dict[str, Any]:
-        topology = make_topology().signature
-        return {"protocol version": PROTOCOL, "topology": topology, "backend": group.choose_backend(backend)}
+        group.choose_backend(backend)
+        return {"protocol version": PROTOCOL, "topology": make_topology().signature, "backend": backend or "unset"}
 
     require_agreement(rendezvous.share(report(check)))
     if rendezvous.size == 1:
         return ProcessCommunicator(make_topology(), rendezvous, None)
-    backend = group.choose_backend(backend)
+    backend = "gloo" if "gloo" in rendezvous.share(group.choose_backend(backend)) else "nccl"
     if not dist.is_initialized():
         group.create(rendezvous, backend)
         atexit.register(group.destroy)

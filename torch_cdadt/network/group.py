@@ -50,7 +50,11 @@ def create(rendezvous: Rendezvous, backend: str) -> None:
     """Makes the default group. With gloo, two agents connect only once they have something to send."""
     if backend == "nccl":
         torch.cuda.set_device(local_rank())
-    with _environment_defaults(TORCH_GLOO_LAZY_INIT="1", GLOO_SOCKET_IFNAME=_interface(rendezvous.size)):
+    with _environment_defaults(
+        TORCH_GLOO_LAZY_INIT="1",
+        GLOO_SOCKET_IFNAME=_interface(rendezvous.size),
+        TORCH_NCCL_BLOCKING_WAIT="1",  # or a watchdog ends the process at a timeout, before it can name the cause
+    ):
         dist.init_process_group(
             backend,
             store=rendezvous.store,
@@ -68,7 +72,8 @@ def destroy() -> None:
 def transport(backend: str, timeout: float) -> Transport:
     assert dist.group.WORLD is not None
     if backend == "nccl":
-        return NcclTransport(dist.group.WORLD, timeout, torch.device("cuda", torch.cuda.current_device()))
+        device = dist.group.WORLD.bound_device_id or torch.device("cuda", torch.cuda.current_device())
+        return NcclTransport(dist.group.WORLD, timeout, device)
     return GlooTransport(dist.group.WORLD, timeout)
 
 
@@ -93,7 +98,7 @@ def _interface(size: int) -> str | None:
 
 @contextmanager
 def _environment_defaults(**variables: str | None) -> Iterator[None]:
-    """Sets, for the moment, those of the variables that the user has not set. Gloo takes options in no other way."""
+    """Sets, for the moment, those of the variables that the user has not set. The backends read them at the start."""
     added = {name: value for name, value in variables.items() if value is not None and name not in os.environ}
     os.environ.update(added)
     try:

@@ -21,6 +21,7 @@ class Mailbox:
         flags: The number of entries to flood.
     """
 
+    @torch.inference_mode(False)  # it outlives the call that needs it first
     def __init__(
         self,
         weights: Mapping[int, float],

@@ -80,7 +80,10 @@ class CDADTOptimizer(torch.optim.Optimizer):
 
     @property
     def stationarity(self) -> float:
-        """The worst agent's Riemannian gradient, as a share of the steepest slope that it has met."""
+        """The worst agent's Riemannian gradient, relative to the steepest slope that it has met.
+
+        Without ``lr``, it is also no less than the squared relative length of the last steps.
+        """
         return self._shared.get("stationarity", math.inf)
 
     @property
@@ -119,8 +122,7 @@ class CDADTOptimizer(torch.optim.Optimizer):
         with torch.enable_grad():
             loss = None if closure is None else closure()
         slots = self.slots()
-        device_type = self.param_groups[0]["params"][0].device.type
-        with torch.autocast(device_type, enabled=False):
+        with self._full_precision():
             fresh = self._start_if_changed(slots)
             status = Status(self._shared, self.comm, self._rounds(slots), slots[0].param)
             if fresh and self._self_tuning:  # that rule's start has moved the point, so the gradient is only checked
@@ -140,7 +142,8 @@ class CDADTOptimizer(torch.optim.Optimizer):
         flush(self._shared, self.comm)
         for slot, total in zip(slots, means, strict=True):
             slot.move_to(total / self.comm.size)
-        quasi_newton.project(slots, self.comm)
+        with self._full_precision():
+            quasi_newton.project(slots, self.comm)
         quasi_newton.stay(self._shared)
 
     def slots(self) -> list[Slot]:
@@ -160,6 +163,8 @@ class CDADTOptimizer(torch.optim.Optimizer):
         except InputError:
             self.param_groups.pop()
             raise
+        if self._self_tuning:
+            self.param_groups[-1] = options.Group(self.param_groups[-1])
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Restores this agent's own state, from which training goes on bit for bit."""
@@ -193,6 +198,9 @@ class CDADTOptimizer(torch.optim.Optimizer):
     @property
     def _idle_steps(self) -> int:
         return self.steps - self._shared.get("best_step", self.steps)
+
+    def _full_precision(self) -> torch.autocast:
+        return torch.autocast(self.param_groups[0]["params"][0].device.type, enabled=False)
 
     def _start_if_changed(self, slots: list[Slot]) -> bool:
         """At the first step, and when parameters were added, frozen, thawed or cast: agrees on them, and sets up."""

@@ -12,6 +12,22 @@ from torch_cdadt.optim.rule import DEFAULT_TOLERANCE
 from torch_cdadt.optim.slot import Slot
 
 GROUP_OPTIONS = ("lr", "beta", "momentum", "precondition")
+_NO_SCHEDULER = "a learning-rate scheduler needs an lr; pass one, or drop the scheduler"
+_NOT_GROUP_OPTIONS = {
+    "weight_decay": "add the penalty to the loss",
+    "maximize": "negate the loss",
+    "tol": "pass it to the optimizer",
+    "gossip": "pass it to the optimizer",
+}
+
+
+class Group(dict[str, Any]):
+    """A parameter group that stops a scheduler as it attaches, before it can fail on ``lr=None`` obscurely."""
+
+    def setdefault(self, key: str, default: Any = None) -> Any:
+        if key == "initial_lr" and self["lr"] is None:
+            raise InputError(_NO_SCHEDULER)
+        return super().setdefault(key, default)
 
 
 def check_options(tol: float | None, gossip: int | str) -> None:
@@ -27,7 +43,10 @@ def check_group(group: Mapping[str, Any], self_tuning: bool) -> None:
     if self_tuning and (group["momentum"] or group["precondition"]):
         raise InputError("momentum and precondition need an lr; with lr=None the optimizer tunes itself")
     if self_tuning and "initial_lr" in group:
-        raise InputError("a learning-rate scheduler needs an lr; pass one, or drop the scheduler")
+        raise InputError(_NO_SCHEDULER)
+    for name, fix in _NOT_GROUP_OPTIONS.items():
+        if group.get(name):
+            raise InputError(f"{name} is not an option of a parameter group here; {fix}")
     for name, limit in (("lr", math.inf), ("beta", math.inf), ("momentum", 1)):
         if group[name] is not None and not 0 <= group[name] < limit:
             raise InputError(f"{name} must be at least 0 and less than {limit}, got {group[name]!r}")

@@ -18,6 +18,7 @@ from torch_cdadt.optim.rule import Proposal, coarsest_dtype, relative_residual, 
 from torch_cdadt.optim.slot import Slot, State, flatten, unflatten
 
 _SHRINKAGE = 0.01
+_FADING = 0.7  # of the memory of movement, each step. Any faster, and a run can stop before a faint direction shows.
 _LONGEST_STEP = 0.5  # on a manifold, in the norm of M, in which a column has length 1
 
 
@@ -77,18 +78,33 @@ def propose(slots: Sequence[Slot], shared: State, comm: Communicator) -> Proposa
     gain = torch.where(curvature > 0, curvature / yPy, shared["blind_step"] / residual).nan_to_num(0, 0, 0)
     weights = lbfgs.second_loop(shared["history"], alpha, Pq, gain)
     length = (gain**2 * (q @ Pq.mT).abs() + weights @ weights.mT).sqrt()  # as if the step's parts were orthogonal
-    # A residual of mere rounding error must not send the point wandering along directions where the objective is flat.
-    warranted = stationarity[..., None, None] * (x @ v.mT).clamp_min(1.0).sqrt() / torch.finfo(x.dtype).eps ** (1 / 3)
+    size = (x @ v.mT).clamp_min(1.0).sqrt()
+    warranted = size * _warrant(residual[..., 0, 0], shared["steepest"], multiplier)[..., None, None]
     shrink = (torch.minimum(shared["radius"], warranted) / length).clamp_max(1.0).nan_to_num(0.0)
     step = add_product_(Pq.mul_(shrink * gain), shrink * weights, shared["history"]["steps"])
 
+    # Beside a steep direction, a gentle one leaves next to no residual, and shows only in the steps that it calls for.
+    movement = (shrink * length / size).nan_to_num(0.0).clamp_max(1.0)[..., 0, 0] ** 2
+    shared["movement"] = movement.clamp_min(_FADING * shared.get("movement", 0.0))
+
     targets = [_descend(slot, frame, D) for slot, frame, D in zip(slots, frames, unflatten(step, points), strict=True)]
-    return Proposal(targets, stationarity, feasibility)
+    return Proposal(targets, torch.maximum(stationarity, shared["movement"]), feasibility)
 
 
 def stay(shared: State) -> None:
     """Notes that the proposed step was not taken."""
     shared.pop("previous", None)
+
+
+def _warrant(residual: Tensor, steepest: Tensor, gradient: Tensor) -> Tensor:
+    """The longest step for this residual, as a share of the point's size.
+
+    It is small only near rounding error, which must not send the point wandering where the objective is flat, and
+    smaller still if the run has met no real slope.
+    """
+    slope = torch.maximum(steepest, residual)
+    scale = torch.maximum(slope, gradient)
+    return (residual / (scale * torch.finfo(scale.dtype).eps ** 0.7)) ** 2 * (slope / scale)
 
 
 def _frame(slot: Slot, size: int) -> Frame:

@@ -34,4 +34,4 @@ class FileSettings:
     header: tuple[str | int, ...] = _per_file("Whether the first row names the columns: true or false")
     index: tuple[str | int, ...] = _per_file("Whether the first column names the rows: true or false")
     features: tuple[str | int, ...] = _per_file("The number of features in a LIBSVM file")
-    zero_based: bool = _key(False, "LIBSVM feature indices count from 0, as scikit-learn writes them, not from 1")
+    zero_based: bool | None = _key(None, "true if LIBSVM indices count from 0, as scikit-learn writes them, not from 1")

@@ -32,7 +32,7 @@ class Source:
 
     @property
     def path(self) -> Path:
-        return Path(self.settings.file or getattr(self.settings, self.side)).expanduser()
+        return Path(self.settings.file or getattr(self.settings, self.side))
 
     @property
     def labels(self) -> int:

@@ -1,0 +1,50 @@
+import numpy as np
+import pandas as pd
+from sklearn.datasets import dump_svmlight_file
+
+import torch_cdadt as cdadt
+from tests.support.reference import correlated_views
+from tests.support.runs import write_sites
+
+
+def test_transform_applies_the_runs_model_and_choice_of_columns(cca, tmp_path):
+    words, (a, _) = write_sites(tmp_path, [200, 40])
+    assert cca(*words, "agents=2", "data.drop_a=a0", "components=2", "out=run")[0] == 0
+    pd.read_csv("a1.csv", dtype=str).iloc[:, ::-1].to_csv("new.tsv", sep="\t")
+    assert cca("model=run", "data.a=new.tsv", "data.b=b1.csv", command="transform")[0] == 0
+    model, variates = np.load("run/model.npz"), pd.read_csv("variates.csv")
+    assert list(variates) == ["a1", "a2", "b1", "b2"]
+    np.testing.assert_allclose(variates[["a1", "a2"]], (a[200:, 1:] - model["mean_a"]) @ model["weights_a"])
+
+    assert cca("model=run", "data.b=b1.csv", "out=b.npy", command="transform")[0] == 0
+    np.testing.assert_allclose(np.load("b.npy"), variates[["b1", "b2"]])
+    assert "overwrite=true" in cca("model=run", "data.b=b1.csv", command="transform")[1]
+    assert "lacks columns 'b0'" in cca("model=run", "data.b=a1.csv", "out=c.csv", command="transform")[1]
+
+
+def test_a_file_may_hold_just_the_columns_that_the_run_chose(cca, tmp_path):
+    words, (a, b) = write_sites(tmp_path, [200, 40])
+    assert cca(*words, "agents=2", "data.drop_a=a0", "data.drop_b=-1", "out=run")[0] == 0
+    pd.read_csv("a1.csv", dtype=str).iloc[:, 1:].to_csv("new.csv", index=False)
+    assert cca("model=run", "data.a=new.csv", "data.b=b1.csv", "out=uv.npy", command="transform")[0] == 0
+    np.testing.assert_allclose(np.load("uv.npy"), np.hstack(cdadt.CCA.load("run").transform(a[200:, 1:], b[200:, :-1])))
+
+
+def test_indices_count_as_they_did_in_the_run(cca):
+    a, b = correlated_views()
+    new = a[:5] * (np.arange(7) > 0)  # so nothing in its file shows that indices start at 0
+    dump_svmlight_file(a, b[:, :3] > 0, "old.svm", multilabel=True)
+    dump_svmlight_file(new, b[:5, :3] > 0, "new.svm", multilabel=True)
+    assert cca("data.file=old.svm", "data.labels=3", "data.zero_based=true", "out=run")[0] == 0
+    assert cca("model=run/model.npz", "data.file=new.svm", "out=uv.npy", command="transform")[0] == 0
+    np.testing.assert_allclose(np.load("uv.npy")[:, :3], cdadt.CCA.load("run").transform(new))
+
+
+def test_a_model_beside_another_programs_config(cca, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    a, b = correlated_views()
+    cdadt.CCA().fit(a, b).save("model.npz")
+    np.save("a.npy", a)
+    (tmp_path / "config.yaml").write_text("epochs: 3")
+    assert cca("model=~/model.npz", "data.a=~/a.npy", "out=~/u.npy", command="transform")[0] == 0
+    np.testing.assert_allclose(np.load("u.npy"), cdadt.CCA.load(".").transform(a))
