@@ -16,13 +16,15 @@ METRICS = ("stationarity", "consensus", "feasibility")
 def draw_curves(panels: Mapping[str, Mapping[str, Path]], file: Path) -> None:
     """A row for each panel, a column for each metric, and a curve for each run."""
     figure = Figure(figsize=(11, 2.9 * len(panels)), layout="constrained")
-    for row, (title, runs) in zip(figure.subplots(len(panels), 3, squeeze=False), panels.items(), strict=True):
+    rows = figure.subplots(len(panels), 3, sharex=True, sharey="col", squeeze=False)
+    for row, (title, runs) in zip(rows, panels.items(), strict=True):
         for label, folder in runs.items():
             events = EventAccumulator(str(folder), {"scalars": 0}).Reload()
             for axes, metric in zip(row, METRICS, strict=True):
                 points = events.Scalars(f"by_round/{metric}")
                 axes.loglog([point.step for point in points], [min(point.value, 1e3) for point in points], label=label)
                 axes.set(title=f"{title}: {metric}", xlabel="communication rounds")
+                axes.tick_params(labelbottom=True)
                 axes.grid(True, alpha=0.3)
         row[0].legend(fontsize="small")
     figure.savefig(file, dpi=90)
@@ -33,5 +35,6 @@ def draw_networks(names: Sequence[str], agents: int, file: Path) -> None:
     for axes, name in zip(figure.subplots(1, len(names)), names, strict=True):
         topology = Topology(name, agents)
         nx.draw(topology.graph, dict(enumerate(layout(topology))), axes, node_size=120, edge_color="gray")
-        axes.set(title=f"{name}, λ = {topology.contraction:.4f}", aspect="equal")
+        axes.set(title=f"{name}, λ = {topology.contraction:.4f}")
+        axes.set_aspect("equal", adjustable="datalim")
     figure.savefig(file, dpi=90)

@@ -12,7 +12,7 @@ from torchvision.datasets import MNIST
 
 import torch_cdadt as cdadt
 
-FEATURES, EPOCHS, TOTAL_BATCH, RIDGE = 48, 3, 256, 1e-2
+FEATURES, TOTAL_BATCH, RIDGE = 48, 256, 1e-2
 
 
 class Classifier(nn.Module):
@@ -25,7 +25,7 @@ class Classifier(nn.Module):
         return self.head(images @ self.decorrelate)
 
 
-def main(root: str) -> float:
+def main(root: str, epochs: int = 3) -> float:
     comm = cdadt.init(topology="ring")
     torch.manual_seed(comm.rank)  # the heads start apart, and gossip brings them together
     train, test = MNIST(root), MNIST(root, train=False)
@@ -39,9 +39,9 @@ def main(root: str) -> float:
     batch, steps = TOTAL_BATCH // comm.size, len(train) // TOTAL_BATCH
     loader = DataLoader(TensorDataset(images, labels), batch_size=batch, shuffle=True)
     optimizer = cdadt.CDADTOptimizer(model.parameters(), comm, lr=0.1, momentum=0.8, precondition=True)
-    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, EPOCHS * steps)
+    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, epochs * steps)
 
-    for _ in range(EPOCHS):
+    for _ in range(epochs):
         for _, (x, y) in zip(range(steps), loader, strict=False):
             optimizer.zero_grad()
             loss = nn.functional.cross_entropy(model(x), y) / comm.size  # the agents' losses add up

@@ -11,7 +11,7 @@ from torchvision.datasets import MNIST
 
 import torch_cdadt as cdadt
 
-COMPONENTS, EPOCHS, BATCH, RIDGE = 5, 10, 64, 1e-4
+COMPONENTS, BATCH, RIDGE = 5, 64, 1e-4
 
 
 def share_of_metric(a: torch.Tensor, b: torch.Tensor, agents: int, X: torch.Tensor) -> torch.Tensor:
@@ -19,7 +19,7 @@ def share_of_metric(a: torch.Tensor, b: torch.Tensor, agents: int, X: torch.Tens
     return (torch.cat([a.T @ (a @ X[:392]), b.T @ (b @ X[392:])]) / len(a) + RIDGE * X) / agents
 
 
-def main(root: str) -> torch.Tensor:
+def main(root: str, epochs: int = 10) -> torch.Tensor:
     comm = cdadt.init(topology="hypercube")
     torch.manual_seed(comm.rank)
     images = MNIST(root).data
@@ -32,9 +32,9 @@ def main(root: str) -> torch.Tensor:
     manifold = cdadt.GeneralizedStiefel(whole)
     X = cdadt.ManifoldParameter(manifold.random(784, COMPONENTS, comm), manifold)
     optimizer = cdadt.CDADTOptimizer([X], comm, lr=0.2, momentum=0.8, precondition=True, gossip="full")
-    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, EPOCHS * (rows // BATCH))
+    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, epochs * (rows // BATCH))
 
-    for _ in range(EPOCHS):
+    for _ in range(epochs):
         for batch in torch.randperm(rows).split(BATCH)[: rows // BATCH]:
             manifold.estimate(partial(share_of_metric, a[batch], b[batch], comm.size))
             optimizer.zero_grad()

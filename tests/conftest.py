@@ -1,6 +1,9 @@
+import os
+
 import pytest
 import torch
 from hypothesis import HealthCheck, Phase, settings
+from threadpoolctl import threadpool_limits
 
 from torch_cdadt.job.cli import main
 
@@ -13,6 +16,11 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+# Two workers share the machine with the agents that they start, and idle threads would spin.
+os.environ["OMP_NUM_THREADS"] = "1"
+threadpool_limits(1)
+torch.set_num_threads(1)
 
 
 @pytest.fixture(autouse=True)

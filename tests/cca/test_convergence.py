@@ -25,8 +25,9 @@ def test_the_generator_has_the_papers_singular_values():
 
 @pytest.mark.parametrize("agents", [16, 32])
 @pytest.mark.parametrize("topology", graphs.GRAPHS)
-def test_every_seed_reaches_the_top_correlations(topology, agents):
-    for seed in range(10):
+@pytest.mark.parametrize("seeds", [1, pytest.param(10, marks=pytest.mark.long)])
+def test_every_seed_reaches_the_top_correlations(seeds, topology, agents):
+    for seed in range(seeds):
         a, b = synthetic_views(seed=seed)
         model = cdadt.CCA(comm=cdadt.simulate(agents, topology), random_state=seed).fit(a, b)
         assert model.converged_

@@ -46,6 +46,12 @@ def test_fisher_matches_eigh():
 
 
 @needs_data
+def test_the_classifier_learns_in_one_epoch():
+    assert run_example("classifier", 2, DATA, 1) > 0.9
+
+
+@needs_data
+@pytest.mark.long
 def test_the_classifier_is_as_accurate_on_four_agents_as_on_one():
     alone = run_example("classifier", 1, DATA)
     assert alone > 0.93
@@ -53,6 +59,9 @@ def test_the_classifier_is_as_accurate_on_four_agents_as_on_one():
 
 
 @needs_data
-def test_minibatch_cca():
-    share = float(run_example("minibatch_cca", 16, DATA).sum()) / sum(reference_case("mnist")["correlations"])
-    assert 0.995 <= share <= 1.0001
+@pytest.mark.parametrize(
+    ("agents", "epochs", "least"), [(2, 1, 0.9), pytest.param(16, 10, 0.995, marks=pytest.mark.long)]
+)
+def test_minibatch_cca(agents, epochs, least):
+    found = run_example("minibatch_cca", agents, DATA, epochs)
+    assert least <= float(found.sum()) / sum(reference_case("mnist")["correlations"]) <= 1.0001

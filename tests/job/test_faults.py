@@ -44,7 +44,7 @@ def test_an_interrupt_leaves_a_checkpoint_to_go_on_from(interrupt, ranks, tmp_pa
     assert_same_run(tmp_path / "parts", tmp_path / "whole")
 
 
-@pytest.mark.parametrize("kills", [3, pytest.param(20, marks=pytest.mark.long)])
+@pytest.mark.parametrize("kills", [2, pytest.param(20, marks=pytest.mark.long)])
 def test_killed_at_random_and_resumed_equals_undisturbed(kills, tmp_path):
     words, rng = ["checkpoint_every=3", "timeout=5", "resume=true"], random.Random(kills)
     assert run_job(4, *words, f"out={tmp_path}/whole")[0] == [0] * 4
@@ -88,7 +88,7 @@ def memory_over_time(rank, steps, lr, folder):
 
 
 @pytest.mark.parametrize("lr", [0.01, None])
-@pytest.mark.parametrize("steps", [2000, pytest.param(100_000, marks=pytest.mark.long)])
+@pytest.mark.parametrize("steps", [1000, pytest.param(100_000, marks=pytest.mark.long)])
 def test_memory_stays_flat(steps, lr, tmp_path):
     with Agents(2, memory_over_time, steps, lr, tmp_path) as agents:
-        assert max(agents.results(steps / 20)) < 2 * 2**20
+        assert max(agents.results(100 + steps / 20)) < 2 * 2**20

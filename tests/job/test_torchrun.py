@@ -29,6 +29,7 @@ def torchrun(processes, *words, **options):
 
 
 @needs_data
+@pytest.mark.long
 def test_the_main_job(tmp_path):
     words = "data.name=mnist", f"data.root={DATA}", f"out={tmp_path}", "max_steps=200"
     with torchrun(16, ROOT / "launch/cca.py", *words) as launcher:

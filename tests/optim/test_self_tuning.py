@@ -9,6 +9,8 @@ from torch import nn
 import torch_cdadt as cdadt
 from tests.support.problems import Eigenproblem, train
 
+SLOW_START = pytest.mark.filterwarnings("ignore::torch_cdadt.ConvergenceWarning")
+
 
 def solve(problem, scale=1.0, start=None, topology="ring", **options):
     comm = cdadt.simulate(len(problem.M), topology)
@@ -70,6 +72,7 @@ def test_steps_past_the_solution_keep_it(dtype, bound, tol):
     assert problem.error(X) < bound
 
 
+@SLOW_START
 def test_it_follows_an_objective_that_changes_after_convergence():
     problem = Eigenproblem()
     X, optimizer = solve(problem)
@@ -88,6 +91,7 @@ def test_a_warm_start_converges():
     assert problem.error(X) < 1e-9
 
 
+@SLOW_START
 def test_ordinary_parameters_find_a_distant_minimum_in_a_curved_valley():
     x = nn.Parameter(torch.tensor([[-1.2, 1.0, 0.0]], dtype=torch.float64).repeat(3, 1))
 

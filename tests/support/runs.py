@@ -21,7 +21,7 @@ def contents(folder):
 def read_curves(folder):
     """Each tag's points, as written and with none purged."""
     curves = defaultdict(list)
-    for file in sorted(folder.glob("events.out.tfevents.*")):
+    for file in sorted(folder.glob("events.out.tfevents.*"), key=lambda file: file.stat().st_mtime_ns):
         for event in LegacyEventFileLoader(str(file)).Load():
             for value in event.summary.value:
                 curves[value.tag].append((event.step, value.simple_value))

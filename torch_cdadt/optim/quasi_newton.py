@@ -93,7 +93,9 @@ def propose(slots: Sequence[Slot], shared: State, comm: Communicator) -> Proposa
 
 def stay(shared: State) -> None:
     """Notes that the proposed step was not taken."""
-    shared.pop("previous", None)
+    if shared.pop("previous", None) is not None:  # the radius has shrunk with the steps, and the objective may change
+        for key in ("radius", "blind_step"):
+            shared[key] = shared[key].clamp_min(shared["movement"][..., None, None].sqrt() / 2)
 
 
 def _warrant(residual: Tensor, steepest: Tensor, gradient: Tensor) -> Tensor:

@@ -80,7 +80,7 @@ def test_what_pandas_writes_comes_back_exactly_or_is_questioned(read, values, pu
     try:
         table = read(text)
     except InputError as error:
-        if "Set data." not in str(error):
+        if "set data." not in str(error).lower():
             raise
         delimiter = {"\t": "tab"}.get(punctuation[0], punctuation[0])
         table = read(text, delimiter=(delimiter,), decimal=(punctuation[1],), header=("true",))
