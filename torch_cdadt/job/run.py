@@ -1,5 +1,6 @@
 """The CCA job, from settings to results. Every process runs all of it."""
 
+import gc
 import math
 import os
 import textwrap
@@ -102,6 +103,7 @@ class Job:
             return inputs.load(settings, self.comm.ranks)
 
         loaded = rendezvous.together(load)
+        gc.collect()  # an import can leave a cycle that holds its callers' frames, and in them every agent's rows
         key = f"the data that they share out (for a file of each agent's own, put {RANK} in its path)"
         require_agreement(rendezvous.share(report(lambda: {key: loaded.source})))
         return loaded
