@@ -26,7 +26,7 @@ def draw_curves(panels: Mapping[str, Mapping[str, Path]], file: Path) -> None:
                 axes.set(title=f"{title}: {metric}", xlabel="communication rounds")
                 axes.tick_params(labelbottom=True)
                 axes.grid(True, alpha=0.3)
-        row[-1].legend(fontsize="small", loc="lower right")
+        row[0].legend(fontsize="small")
     figure.savefig(file, dpi=90)
 
 

@@ -71,7 +71,7 @@ def launch(setup: Setup) -> Iterator[Row]:
     yield compare("`seconds`, beside `monitor=false`", seconds, column(runs["unmonitored"], "seconds"), 1 / 0.9)
 
     if launcher := mpiexec():  # it takes minutes, so it runs once, and the spread is that of its thirds
-        baseline = json.loads(output_of(*launcher, WORKERS / "mpi_baseline.py", BEST_STEP))
+        baseline = json.loads(output_of(*launcher, "-m", "benchmarks.workers.mpi_baseline", BEST_STEP))
         require_accuracy(baseline["correlations"], exact)
         laps = baseline["laps"]
         totals = [statistics.fmean(third) * len(laps) for third in np.array_split(laps, 3)]
