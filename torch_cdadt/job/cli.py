@@ -37,11 +37,11 @@ class _Parser(argparse.ArgumentParser):
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Runs a command, and returns its exit status."""
+    """Runs a command, and returns its exit status. An agent under torchrun exits with it instead."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     logging.basicConfig(format="warning: %(message)s")
     if process.under_torchrun() and arguments[:1] != ["transform"] and not {"-h", "--help"} & set(arguments):
-        return _run_agent(arguments)
+        _run_agent(arguments)
     return _exit_status(lambda: _run_alone(_parse(arguments)))
 
 
@@ -75,7 +75,7 @@ def _run_alone(settings: Settings | TransformSettings) -> int:
     return _run_job(settings, Rendezvous.alone())
 
 
-def _run_agent(arguments: Sequence[str]) -> int:
+def _run_agent(arguments: Sequence[str]) -> NoReturn:
     """Joins the others even with bad settings, so that every host learns the cause."""
     process.share_cores()
     with process.importing():
@@ -102,10 +102,10 @@ def _run_agent(arguments: Sequence[str]) -> int:
         status = _exit_status(run)
         for rendezvous in joined:
             rendezvous.leave()
-        if status != SUCCESS:  # a thread may be stuck on a dead peer or a slow file, and would hold up a normal exit
-            sys.stdout.flush()
-            os._exit(status)
-    return status
+        # A normal exit would wait for any thread that is stuck on a dead peer or a slow file. It would also unload
+        # torch's libraries, which takes time and reads in another 130 MB.
+        sys.stdout.flush()
+        os._exit(status)
 
 
 def _import_job() -> None:
