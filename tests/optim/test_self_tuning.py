@@ -67,9 +67,11 @@ def test_a_large_eigenvalue_does_not_hide_the_next(dtype, largest):
 def test_steps_past_the_solution_keep_it(dtype, bound, tol):
     comm, problem = cdadt.simulate(7, "erdos_renyi"), Eigenproblem(7, dtype=dtype)
     X = problem.parameter(comm)
-    optimizer = train(cdadt.CDADTOptimizer([X], comm, tol=tol), lambda: problem.loss(X, comm), 300, False)
-    assert optimizer.converged == (tol is None)
-    assert problem.error(X) < bound
+    optimizer = cdadt.CDADTOptimizer([X], comm, tol=tol)
+    for _ in range(8):
+        train(optimizer, lambda: problem.loss(X, comm), 100, False)
+        assert optimizer.converged == (tol is None)
+        assert problem.error(X) < bound
 
 
 @SLOW_START

@@ -268,11 +268,15 @@ class CDADTOptimizer(torch.optim.Optimizer):
         self._conclude(status.agreed, DEFAULT_TOLERANCE[dtype] if shared["tol"] is None else shared["tol"])
         if not self._self_tuning:
             shared["disagreement"] = fixed_step.disagreement(slots, sent, mixed)
-        elif self.converged:
+        elif self.converged or self._only_rounding_is_left(dtype):
             quasi_newton.stay(shared)
             return
         for slot, point in zip(slots, mixed, strict=True):
             slot.move_to(point)
+
+    def _only_rounding_is_left(self, dtype: torch.dtype) -> bool:
+        """Under a ``tol`` that is out of reach, more steps would feed on that noise and grow along flat directions."""
+        return self._idle_steps >= 10 and max(self.stationarity, self.feasibility) < quasi_newton.noise_level(dtype)
 
     def _conclude(self, report: list[float], tol: float) -> None:
         shared = self._shared

@@ -98,6 +98,11 @@ def stay(shared: State) -> None:
             shared[key] = shared[key].clamp_min(shared["movement"][..., None, None].sqrt() / 2)
 
 
+def noise_level(dtype: torch.dtype) -> float:
+    """The relative residual below which rounding error may be all there is."""
+    return float(torch.finfo(dtype).eps ** 0.7)
+
+
 def _warrant(residual: Tensor, steepest: Tensor, gradient: Tensor) -> Tensor:
     """The longest step for this residual, as a share of the point's size.
 
@@ -106,7 +111,7 @@ def _warrant(residual: Tensor, steepest: Tensor, gradient: Tensor) -> Tensor:
     """
     slope = torch.maximum(steepest, residual)
     scale = torch.maximum(slope, gradient)
-    return (residual / (scale * torch.finfo(scale.dtype).eps ** 0.7)) ** 2 * (slope / scale)
+    return (residual / (scale * noise_level(scale.dtype))) ** 2 * (slope / scale)
 
 
 def _frame(slot: Slot, size: int) -> Frame:
