@@ -2,6 +2,7 @@
 
 import math
 import sys
+import threading
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ class Progress:
         self._digits = -math.log10(max(tol, 1e-16))
         layout = "{percentage:3.0f}%|{bar:30}| {desc} [{elapsed}]"
         interval = 0.2 if sys.stderr.isatty() else 30
+        tqdm.set_lock(threading.RLock())  # its default is a named semaphore, which an abrupt exit would leak
         self._bar = tqdm(total=1.0, bar_format=layout, mininterval=interval, miniters=0, disable=not visible)
 
     def update(self, optimizer: CDADTOptimizer) -> None:
