@@ -6,6 +6,7 @@ import statistics
 import sys
 import sysconfig
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -38,15 +39,16 @@ def mpiexec() -> list[str] | None:
 
 
 def exchange(setup: Setup) -> Iterator[Row]:
-    def milliseconds(launcher: list[str], kind: str) -> list[float]:
-        return list(map(float, output_of(*launcher, WORKERS / "exchange.py", kind).split()))
+    def milliseconds(launcher: list[str], kind: str) -> float:
+        return statistics.median(map(float, output_of(*launcher, WORKERS / "exchange.py", kind).split()))
 
-    ours = milliseconds(torchrun(16), "job")
-    yield compare(
-        "One exchange, beside a `batch_isend_irecv` loop", ours, milliseconds(torchrun(16), "plain"), 0.5, "ms"
+    launchers = {"job": torchrun(16), "plain": torchrun(16), "mpi": mpiexec()}
+    runs = take_turns(
+        setup.repeats, {kind: partial(milliseconds, launcher, kind) for kind, launcher in launchers.items() if launcher}
     )
-    if launcher := mpiexec():
-        yield compare("One exchange, beside MPICH", ours, milliseconds(launcher, "mpi"), unit="ms")
+    yield compare("One exchange, beside a `batch_isend_irecv` loop", runs["job"], runs["plain"], 0.5, "ms")
+    if "mpi" in runs:
+        yield compare("One exchange, beside MPICH", runs["job"], runs["mpi"], unit="ms")
 
 
 def launch(setup: Setup) -> Iterator[Row]:
