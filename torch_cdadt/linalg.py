@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 
 def sym(A: Tensor) -> Tensor:
@@ -14,7 +15,7 @@ def eye_like(A: Tensor) -> Tensor:
 
 def inner(A: Tensor, B: Tensor) -> Tensor:
     """The Frobenius inner product."""
-    return (A.flatten(-2).unsqueeze(-2) @ B.flatten(-2).unsqueeze(-1))[..., 0, 0]
+    return (A * B).sum((-2, -1))
 
 
 def add_product_(C: Tensor, A: Tensor, B: Tensor, *, beta: float = 1.0, alpha: float = 1.0) -> Tensor:
@@ -23,8 +24,9 @@ def add_product_(C: Tensor, A: Tensor, B: Tensor, *, beta: float = 1.0, alpha: f
 
 
 def thin_product(A: Tensor, B: Tensor) -> Tensor:
-    """``A B`` for a large ``A`` and a thin ``B``. BLAS streams ``A`` up to twice as fast in this arrangement."""
-    return (B.mT.contiguous() @ A.mT).mT
+    """``A B`` for a large ``A`` and a thin ``B``. BLAS is fastest with ``Bᵀ`` first, in whole sets of four rows."""
+    p = B.shape[-1]
+    return (pad(B.mT, (0, 0, 0, -p % 4)).contiguous() @ A.mT)[..., :p, :].mT
 
 
 def norm(A: Tensor) -> Tensor:

@@ -76,7 +76,7 @@ def _build_part(block: Block, D: Tensor, shrinkage: float) -> Part:
 def _thin_apply(part: Part, R: Tensor, out: Tensor | None = None) -> Tensor:
     out = torch.mul(part["diagonal"], R, out=out)
     if (F := part.get("factors")) is not None:
-        add_product_(out, F, (F.mT @ R).roll(F.shape[-1] // 2, -2))
+        add_product_(out, F, (R.mT @ F).mT.roll(F.shape[-1] // 2, -2))
     return out
 
 
@@ -84,8 +84,8 @@ def _thin_gram(part: Part, Z: Tensor) -> Tensor:
     """``ZᵀPZ``, at half the cost of forming ``P Z``."""
     gram = Z.mT @ (part["diagonal"] * Z)
     if "factors" in part:
-        along_E, along_S = (part["factors"].mT @ Z).chunk(2, -2)
-        gram += 2 * along_E.mT @ along_S
+        along_E, along_S = (Z.mT @ part["factors"]).chunk(2, -1)  # twice as fast as its transpose
+        gram += 2 * along_E @ along_S.mT
     return sym(gram)
 
 
