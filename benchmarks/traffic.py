@@ -13,6 +13,7 @@ from torch_cdadt.data.synthetic import synthetic
 from torch_cdadt.network import graphs
 
 RIDGE = 1e-3
+WIDEST_POOLED = 4000  # columns a view; the direct solver's time grows with the cube
 LATENCY, BANDWIDTH = 0.05, 100e6 / 8  # seconds one way, and bytes a second out of each agent
 
 
@@ -31,21 +32,30 @@ def crossover(setup: Setup) -> Iterator[str]:
     """A ring all-reduce of one triangle of the covariance sends twice its size from each agent, less one share."""
     yield "| columns a view | sent by CDADT | sent to add covariances | CDADT's time | time to add and solve |"
     yield "| --- " * 5 + "|"
-    for n in (250, 500, 1000, 2000, 4000):
-        a, b = sparse_views(n, 20_000)
-        comms = [cdadt.simulate(8, "ring") for _ in range(setup.repeats)]
-        fits = iter(cdadt.CCA(5, RIDGE, comm) for comm in comms)
-        runs = take_turns(
-            setup.repeats,
-            {
-                "ours": lambda: timed(lambda: next(fits).fit(a, b).correlations_),  # noqa: B023
-                "pooled": lambda: timed(lambda: pooled_covariances(a, b, 8)),  # noqa: B023
-            },
-        )
-        require_accuracy(runs["ours"][0][1], runs["pooled"][0][1])
-        pooled_bytes = 2 * (7 / 8) * 8 * (2 * n) * (2 * n + 1) / 2
-        times = [spread([seconds for seconds, _ in results]) for results in runs.values()]
-        yield f"| {n:,} | {comms[0].bytes_sent / 1e6:.1f} MB | {pooled_bytes / 1e6:.1f} MB | {' | '.join(times)} |"
+    for n in (250, 500, 1000, 2000, 4000, 8000, 16_000):
+        yield _crossover_row(n, setup.repeats)
+
+
+def _crossover_row(n: int, repeats: int) -> str:
+    a, b = sparse_views(n, 20_000)
+    exact, _ = peers.sparse_lobpcg(a, b, RIDGE, 1e-7)
+    sent = []
+
+    def ours() -> np.ndarray:
+        comm = cdadt.simulate(8, "ring")
+        correlations = cdadt.CCA(5, RIDGE, comm).fit(a, b).correlations_
+        sent.append(comm.bytes_sent)
+        return correlations
+
+    contestants = {"ours": lambda: timed(ours)}
+    if n <= WIDEST_POOLED:
+        contestants["pooled"] = lambda: timed(lambda: pooled_covariances(a, b, 8))
+    times = {"ours": "", "pooled": "not run"}
+    for name, results in take_turns(repeats, contestants).items():
+        require_accuracy(results[0][1], exact)
+        times[name] = spread([seconds for seconds, _ in results])
+    pooled_bytes = 2 * (7 / 8) * 8 * (2 * n) * (2 * n + 1) / 2
+    return f"| {n:,} | {sent[0] / 1e6:,.0f} MB | {pooled_bytes / 1e6:,.0f} MB | {' | '.join(times.values())} |"
 
 
 def wide_area(setup: Setup) -> Iterator[str]:
