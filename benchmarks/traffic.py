@@ -1,6 +1,7 @@
 """Bytes and rounds: when adding up covariance matrices is cheaper, and what a wide-area network would cost."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -39,23 +40,20 @@ def crossover(setup: Setup) -> Iterator[str]:
 def _crossover_row(n: int, repeats: int) -> str:
     a, b = sparse_views(n, 20_000)
     exact, _ = peers.sparse_lobpcg(a, b, RIDGE, 1e-7)
-    sent = []
+    comm = cdadt.simulate(8, "ring")
 
-    def ours() -> np.ndarray:
-        comm = cdadt.simulate(8, "ring")
-        correlations = cdadt.CCA(5, RIDGE, comm).fit(a, b).correlations_
-        sent.append(comm.bytes_sent)
-        return correlations
+    def seconds(solve: Callable[[], np.ndarray]) -> float:
+        elapsed, correlations = timed(solve)
+        require_accuracy(correlations, exact)
+        return elapsed
 
-    contestants = {"ours": lambda: timed(ours)}
+    contestants = {"ours": partial(seconds, lambda: cdadt.CCA(5, RIDGE, comm).fit(a, b).correlations_)}
     if n <= WIDEST_POOLED:
-        contestants["pooled"] = lambda: timed(lambda: pooled_covariances(a, b, 8))
-    times = {"ours": "", "pooled": "not run"}
-    for name, results in take_turns(repeats, contestants).items():
-        require_accuracy(results[0][1], exact)
-        times[name] = spread([seconds for seconds, _ in results])
-    pooled_bytes = 2 * (7 / 8) * 8 * (2 * n) * (2 * n + 1) / 2
-    return f"| {n:,} | {sent[0] / 1e6:,.0f} MB | {pooled_bytes / 1e6:,.0f} MB | {' | '.join(times.values())} |"
+        contestants["pooled"] = partial(seconds, lambda: pooled_covariances(a, b, 8))
+    runs = take_turns(repeats, contestants)
+    sent, pooled_bytes = comm.bytes_sent / repeats, 2 * (7 / 8) * 8 * (2 * n) * (2 * n + 1) / 2
+    times = f"{spread(runs['ours'])} | {spread(runs['pooled']) if 'pooled' in runs else 'not run'}"
+    return f"| {n:,} | {sent / 1e6:,.0f} MB | {pooled_bytes / 1e6:,.0f} MB | {times} |"
 
 
 def wide_area(setup: Setup) -> Iterator[str]:
