@@ -1,4 +1,4 @@
-"""Algorithm 1 on a ring, in NumPy and mpi4py, as the paper's authors ran it: mpi_baseline.py STEP
+"""Algorithm 1 on a ring, in NumPy and mpi4py, as the paper's authors ran it: -m benchmarks.workers.mpi_baseline STEP
 
 It needs no test for stopping: it is told the answer, and stops once it is that close. It prints a line of JSON.
 """
